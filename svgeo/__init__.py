@@ -1,0 +1,16 @@
+"""Small area estimation for GeoPandas. Importing svgeo registers the ``.svnef`` accessor."""
+
+from svgeo import _accessor, datasets  # noqa: F401
+from svgeo._errors import InputError, MissingExtraError, SvgeoError, SvgeoWarning
+from svgeo._frame.record import Model
+from svgeo._version import __version__
+
+__all__ = [
+    "InputError",
+    "MissingExtraError",
+    "Model",
+    "SvgeoError",
+    "SvgeoWarning",
+    "__version__",
+    "datasets",
+]

@@ -1,0 +1,5 @@
+from svgeo._accessor.base import FrameHolder
+
+
+class MapMethods(FrameHolder):
+    pass

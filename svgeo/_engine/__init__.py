@@ -1,0 +1,1 @@
+"""Compiled kernels, and the running of their blocks on threads or Dask."""

@@ -1,0 +1,1 @@
+"""GeoDataFrames to arrays and back: formulas, checks, locations, the record, files."""

@@ -1,0 +1,1 @@
+"""Result columns to figures, web maps and reports. Nothing here fits a model."""

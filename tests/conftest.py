@@ -1,0 +1,27 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+import svgeo
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def scotland():
+    return svgeo.datasets.scotland_lip_cancer()
+
+
+@pytest.fixture(scope="session")
+def _scotland_fit():
+    areas = svgeo.datasets.scotland_lip_cancer()
+    return areas.svnef.fit("cases ~ aff", family="poisson", exposure="expected")
+
+
+@pytest.fixture
+def fit(_scotland_fit):
+    """The default fit to Scotland; a fresh copy for each test."""
+    return _scotland_fit.copy()
