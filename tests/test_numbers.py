@@ -1,0 +1,140 @@
+import datetime
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from svgeo import InputError
+from svgeo._frame.numbers import is_categorical, to_numbers
+
+LABEL = "column 'cases'"
+
+
+def read(cells, dtype=None):
+    return to_numbers(pd.Series(cells, dtype=dtype, index=list("abcdef")[: len(cells)]), LABEL)
+
+
+@pytest.mark.parametrize(
+    ("cells", "dtype"),
+    [
+        ([1, 0, None], "float32"),
+        ([1, 0, None], "Int64"),
+        ([1, 0, None], "Float64"),
+        ([1, 0, None], "int32[pyarrow]"),
+        ([1, 0, None], "double[pyarrow]"),
+        ([1, 0, None], "category"),
+        ([1, 0, None], "Sparse[float]"),
+        ([True, False, None], "boolean"),
+        ([True, False, None], "bool[pyarrow]"),
+        ([True, np.False_, None], object),
+        ([Decimal("1.0"), 0, Decimal("NaN")], object),
+        (["1", 0.0, pd.NA], object),
+        ([" 1 ", "0.0", "  "], None),
+        (["1e0", "-0", "NA"], "string"),
+        (["+1", "0", None], "string[pyarrow]"),
+        (["1", "0", ""], "category"),
+    ],
+)
+def test_every_way_to_store_numbers(cells, dtype):
+    if "pyarrow" in str(dtype):
+        pytest.importorskip("pyarrow")
+    numbers = read(cells, dtype)
+    assert numbers.dtype == np.float64
+    np.testing.assert_array_equal(numbers, [1, 0, np.nan])
+
+
+def test_arrow_decimals():
+    pa = pytest.importorskip("pyarrow")
+    numbers = read([Decimal("1.234"), None], pd.ArrowDtype(pa.decimal128(6, 3)))
+    np.testing.assert_array_equal(numbers, [1.234, np.nan])
+
+
+def test_the_array_is_the_callers_own():
+    column = pd.Series([1.0, 2.0])
+    to_numbers(column, LABEL)[0] = 9
+    assert column.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["1,234", "5.5"], [1234, 5.5]),
+        (["1,234", "5,5"], [1.234, 5.5]),
+        (["1,234", "1,000,000"], [1234, 1e6]),
+        (["1.234", "1.000.000"], [1234, 1e6]),
+        (["1.234", "0.125"], [1.234, 0.125]),
+        (["1.234,5", "\u22127"], [1234.5, -7]),
+        (["1\u202f234", "1'234", "12,34,567"], [1234, 1234, 1234567]),
+    ],
+)
+def test_separators_that_the_column_settles(cells, expected):
+    assert read(cells).tolist() == expected
+
+
+@pytest.mark.parametrize("text", ["1,234", "12.345"])
+def test_separators_that_nothing_settles(text):
+    with pytest.raises(InputError, match=rf"'{text}' in column 'cases'.*index 'b'.*ambiguous"):
+        read(["7", text])
+
+
+def test_mixed_decimal_marks():
+    with pytest.raises(InputError, match="mixes decimal points"):
+        read(["1.5", "2,5"])
+
+
+@pytest.mark.parametrize(
+    "marker",
+    ["Suppressed", "<5", "(X)", "-", "250,000+", "12%", "1_000", "inf", "1 2", "-666666666"]
+    + [-666666666, -999999999.0, datetime.date(2020, 1, 2), [1], 1j],
+)
+def test_markers_are_named_with_the_fix(marker):
+    with pytest.raises(InputError, match=r"column 'cases'.*1 row \(index 'b'\).*missing") as error:
+        read([3, marker, 4], object)
+    assert repr(marker) in str(error.value)
+
+
+@pytest.mark.parametrize("dtype", ["int64", "float32", "float64", "Int64", "category"])
+def test_census_codes_stored_as_numbers(dtype):
+    with pytest.raises(InputError, match="Census Bureau"):
+        read([3, -666666666], dtype)
+    assert read([-300_000_000], dtype).tolist() == [-3e8]
+
+
+def test_infinities_and_dates():
+    with pytest.raises(InputError, match=r"infinite.*index 'b'"):
+        read([1, -np.inf])
+    with pytest.raises(InputError, match="dates"):
+        read(["2020-01-01"], "datetime64[ns]")
+
+
+@given(st.lists(st.floats(-1e8, 1e300), max_size=5))
+def test_text_gives_back_the_exact_number(numbers):
+    assert read([*map(repr, numbers), "0.5"]).tolist() == [*numbers, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("cells", "dtype", "expected"),
+    [
+        (["north", "south", None], None, True),
+        (["north", "south", "01"], None, True),
+        (["<5", "5-14", "65+"], None, True),
+        ([1, 2, 3], "category", True),
+        ([1, 2, 3], None, False),
+        ([True, False, None], object, False),
+        (["1", "2.5", ""], None, False),
+        (["$1,200", "$900", "12%"], None, False),
+        (["1", "2", "Suppressed", "Suppressed", "Suppressed"], None, False),
+        (["1", "1", "1", "(X)", "<5"], None, False),
+        ([None, None], object, False),
+    ],
+)
+def test_labels_are_told_from_numbers(cells, dtype, expected):
+    assert is_categorical(pd.Series(cells, dtype=dtype), LABEL) is expected
+
+
+def test_zero_padded_codes_need_a_decision():
+    with pytest.raises(InputError, match=r"'01'.*C\(\.\.\.\)"):
+        is_categorical(pd.Series(["01", "12"]), LABEL)
