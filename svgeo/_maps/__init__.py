@@ -1,1 +1,1 @@
-"""Result columns to figures, web maps and reports. Nothing here fits a model."""
+"""Result columns to figures, a web map, a report and a QGIS style. Nothing here fits a model."""

@@ -1,0 +1,66 @@
+"""Numbers rounded and written for a reader."""
+
+import math
+from collections.abc import Sequence
+from decimal import Decimal
+
+INFINITY = "\N{INFINITY}"
+MINUS = "\N{MINUS SIGN}"
+
+
+def decimals_for(step: float) -> int:
+    """Decimal places at which the last digit is worth ``step`` or less; negative for tens."""
+    return -math.floor(math.log10(step))
+
+
+def round_within(value: float, tolerance: float) -> float:
+    """The number with the fewest digits that is within ``tolerance`` of the value."""
+    if not tolerance > 0:
+        return value
+    finest = decimals_for(tolerance)
+    candidates = (round(value, places) for places in range(finest - 3, finest + 1))
+    return next((near for near in candidates if abs(near - value) <= tolerance), value) + 0.0
+
+
+def round_outward(value: float, places: int, direction: int) -> float:
+    """Round up for a direction of 1 and down for -1, so that a range still holds the value."""
+    near = round(value, places)
+    if (value - near) * direction > abs(value) * 1e-12:
+        near = round(near + direction * 10.0**-places, places)
+    return near + 0.0
+
+
+def places_in(value: float) -> int:
+    """Decimal places that the value needs; negative where it ends in zeros."""
+    return -int(Decimal(f"{value:.12g}").normalize().as_tuple().exponent)
+
+
+def write(value: float, places: int | None = None) -> str:
+    """The value to that many places, or in full. Empty for NaN."""
+    if math.isnan(value):
+        return ""
+    if math.isinf(value):
+        return INFINITY if value > 0 else MINUS + INFINITY
+    places = max(places_in(value) if places is None else places, 0)
+    if value != 0 and not 1e-7 <= abs(value) < 1e13 and (places > 7 or abs(value) > 1):
+        return f"{value:.6g}".replace("-", MINUS)
+    return f"{round(value, places) + 0.0:,.{places}f}".replace("-", MINUS)
+
+
+def write_aligned(values: Sequence[float]) -> list[str]:
+    """Each value in full, padded to the same places unless that takes many digits."""
+    places = max(map(places_in, values))
+    is_short = places <= 7 and max(map(abs, values)) * 10.0**places < 1e4
+    return [write(value, places if is_short and value != 0 else None) for value in values]
+
+
+def write_short(value: float, digits: int = 3) -> str:
+    """The value to a few significant digits, and never coarser than a whole number."""
+    if value == 0 or not math.isfinite(value):
+        return write(value)
+    places = max(decimals_for(abs(value)) + digits - 1, 0)
+    return write(round(value, places), places)
+
+
+def count_of(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
