@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any
 
@@ -22,7 +23,7 @@ SHADES = 100
 _SEQUENTIAL = "YlGnBu"
 _DIVERGING = "RdBu_r"
 _CATEGORICAL = ["#56b4e9", "#e69f00", "#009e73", "#f0e442", "#0072b2", "#d55e00", "#cc79a7", "#333"]
-_INFINITE = {np.inf: "#3b0f3f", -np.inf: "#111111"}
+_INFINITE = {np.inf: "#14071c", -np.inf: "#e69f00"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +58,7 @@ class Classes:
     labels: list[str] = field(default_factory=list)
     colours: list[str] = field(default_factory=list)
     ranges: list[tuple[float, float]] = field(default_factory=list)
+    single_values: bool = False
     # For a colour bar, which stands for the finite classes: the ends that the data run past.
     continuous: bool = False
     extend: str = "neither"
@@ -112,13 +114,27 @@ def _finite_classes(values: np.ndarray, classing: Classing, center: float | None
     else:
         cuts = breaks.quantile_breaks(values, k, center)
     edges = breaks.with_ends(cuts, min(low, smallest), max(high, largest))
-    ranges = list(zip(edges, edges[1:], strict=False))
+    ranges = list(pairwise(edges))
     return Classes(range_labels(edges), _colours(ranges, classing.cmap, center), ranges)
+
+
+def stretched(classes: Classes, values: np.ndarray) -> Classes | None:
+    """The same breaks and colours with ends that hold other values, where that is possible."""
+    values = values[~np.isnan(values)]
+    old = np.unique(classes.ranges)
+    if classes.single_values or len(old) != len(classes.ranges) + 1 or len(old) < 3:
+        return None
+    if not np.isfinite([*old, *values]).all():
+        return None
+    edges = breaks.with_ends(
+        old[1:-1].tolist(), values.min(initial=old[0]), values.max(initial=old[-1])
+    )
+    return Classes(range_labels(edges), classes.colours, list(pairwise(edges)))
 
 
 def range_labels(edges: Sequence[float], texts: Sequence[str] | None = None) -> list[str]:
     texts = write_aligned(edges) if texts is None else texts
-    labels = [f"{low} to {high}" for low, high in zip(texts, texts[1:], strict=False)]
+    labels = [f"{low} to {high}" for low, high in pairwise(texts)]
     if edges[0] == edges[1]:
         labels[0] = texts[0]
         labels[1:2] = [f"over {label}" for label in labels[1:2]]
@@ -132,7 +148,8 @@ def _single_values(values: np.ndarray, top: float, cmap: Any, center: float | No
         short = ([write_short(value, digits) for value in points] for digits in range(3, 13))
         labels = next((texts for texts in short if len(set(texts)) == len(texts)), labels)
     colours = _colours([(value, value) for value in points], cmap, center)
-    return Classes(labels, colours, list(zip(points, [*points[:-1], top], strict=True)))
+    ranges = list(zip(points, [*points[:-1], top], strict=True))
+    return Classes(labels, colours, ranges, single_values=True)
 
 
 def _shades(values: np.ndarray, low: float, high: float, cmap: Any, center: Any) -> Classes:
@@ -164,12 +181,12 @@ def _colormap(cmap: Any, center: float | None) -> Colormap:
 
 def _colours(ranges: list[tuple[float, float]], cmap: Any, center: float | None) -> list[str]:
     colormap = _colormap(cmap, center)
-    if colormap.N < len(ranges):
+    if len(ranges) > colormap.N:
         raise InputError(
             f"cmap has {colormap.N} colours for {len(ranges)} classes, so classes would look "
             "alike. Give more colours, or a smaller k."
         )
-    if colormap.N == len(ranges):
+    if len(ranges) == colormap.N:
         return [to_hex(colormap(i)) for i in range(len(ranges))]
     if center is None:
         # The ends of the default ramp are too near the white page and the dark borders.

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from decimal import Decimal
 
+import numpy as np
+
 INFINITY = "\N{INFINITY}"
 MINUS = "\N{MINUS SIGN}"
 
@@ -60,6 +62,13 @@ def write_short(value: float, digits: int = 3) -> str:
         return write(value)
     places = max(decimals_for(abs(value)) + digits - 1, 0)
     return write(round(value, places), places)
+
+
+def write_column(values: np.ndarray) -> list[str]:
+    """Numbers for a table or a tooltip."""
+    if (values == values.round())[np.isfinite(values)].all():
+        return [write(value) for value in values.tolist()]
+    return [write_short(value) for value in values.tolist()]
 
 
 def count_of(number: int, noun: str) -> str:

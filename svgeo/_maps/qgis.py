@@ -73,7 +73,7 @@ def default_style(frame: GeoDataFrame, field_names: Mapping[str, str] | None = N
             for mark in marks:
                 _add_hatch(symbol, mark, ink_on(colour), condition(mark))
     for mark in marks:
-        symbol = add_class(mark.label, "white", -_NO_VALUE, -_NO_VALUE)
+        symbol = add_class(str(mark.label), "white", -_NO_VALUE, -_NO_VALUE)
         _add_hatch(symbol, mark, ink_on("white"), None)
     return tostring(root, encoding="unicode")
 

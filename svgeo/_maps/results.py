@@ -11,6 +11,7 @@ import pandas as pd
 from svgeo._errors import InputError, unknown_column
 from svgeo._frame import columns
 from svgeo._frame.record import KEY, optional_model
+from svgeo._maps.digits import write_column
 
 _EXPECTED_COUNT = re.compile(r"expect|^(e|exp)_?\d*$", re.IGNORECASE)
 _ADDED_BY = {
@@ -22,6 +23,10 @@ _ADDED_BY = {
 
 def as_floats(values: pd.Series) -> np.ndarray:
     return pd.to_numeric(values, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+
+
+def as_texts(values: pd.Series) -> list[str]:
+    return values.astype(object).where(values.notna(), "").map(str).tolist()
 
 
 def holds_numbers(values: pd.Series) -> bool:
@@ -70,6 +75,13 @@ class Results:
             return np.full(len(self.frame), np.nan)
         return as_floats(self.series(self.prefix + suffix))
 
+    def written(self, suffix: str) -> list[str]:
+        return write_column(self.numbers(suffix))
+
+    def intervals(self) -> list[str]:
+        ends = zip(self.written("lower"), self.written("upper"), strict=True)
+        return [f"{lower} to {upper}" if lower and upper else "" for lower, upper in ends]
+
     @cached_property
     def predicted(self) -> np.ndarray:
         """Rows that have an estimate but no data of their own."""
@@ -80,6 +92,11 @@ class Results:
         else:
             non_sampled = np.isnan(self.numbers("direct")) & self.has("direct")
         return non_sampled & ~np.isnan(self.numbers("estimate"))
+
+    @property
+    def has_both_signs(self) -> bool:
+        estimate = self.numbers("estimate")
+        return bool((estimate < 0).any() and (estimate > 0).any())
 
     @property
     def terms(self) -> list[str]:
@@ -169,7 +186,7 @@ class Results:
         if column is None:
             return str(frame.index.name or "Area"), [str(label) for label in frame.index]
         values = frame.iloc[:, list(frame.columns).index(column)]
-        return str(column), ["" if pd.isna(value) else str(value) for value in values]
+        return str(column), as_texts(values)
 
     def _name_column(self) -> Any:
         texts = {

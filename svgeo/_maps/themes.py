@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.colors import to_rgb
+from matplotlib.colors import to_rgba
 
 from svgeo._errors import InputError
 from svgeo._frame import columns
 from svgeo._maps.classes import MISSING, Classes, Classing, categorise, classify
 from svgeo._maps.digits import INFINITY, write
-from svgeo._maps.results import Results, as_floats, holds_numbers
+from svgeo._maps.results import Results, as_floats, as_texts, holds_numbers
 from svgeo._maps.significance import check_test, indistinct_from_zero
 
 INDISTINCT = -2
 MISSING_COLOUR = "#a8a8a8"
 INDISTINCT_COLOUR = "#dedede"
-NON_SAMPLED_HATCH = "/"
-UNRELIABLE_HATCH = "\\"
+NON_SAMPLED_HATCH = "/////"
+UNRELIABLE_HATCH = "\\" * 5
 USUAL_CV_THRESHOLD = 0.3
 
 _ON_ESTIMATE_SCALE = ("direct", "estimate", "benchmarked", "lower", "upper", "prior_mean")
@@ -50,12 +50,13 @@ class Marking:
 
 @dataclass(frozen=True)
 class Mark:
-    """Hatching over some areas."""
+    """Hatching over some areas. Without a label it belongs to the key's entry for no value."""
 
-    label: str
+    label: str | None
     hatch: str
     rows: np.ndarray
     cv_threshold: float | None = None
+    ink: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +82,9 @@ class Theme:
 
 def ink_on(colour: Any) -> str:
     """A colour for hatching that shows on this fill."""
-    return "#ffffff" if np.dot(to_rgb(colour), [0.299, 0.587, 0.114]) < 0.45 else "#2b2b2b"
+    *rgb, opacity = to_rgba(colour)
+    darkness = opacity * (1 - np.dot(rgb, [0.299, 0.587, 0.114]))
+    return "#ffffff" if darkness > 0.55 else "#2b2b2b"
 
 
 def column_theme(
@@ -122,6 +125,20 @@ def column_theme(
     return theme
 
 
+def themes_of(
+    results: Results, names: list[Any], main: Any, classing: Classing, marking: Marking
+) -> dict[Any, Theme]:
+    """A theme for each column. Limits, bins and a centre have units, so they go to ``main`` only."""
+    general = replace(classing, vmin=None, vmax=None)
+    if classing.bins is not None:
+        general = replace(general, scheme="auto", classification_kwds=None)
+    others = general, replace(marking, center="auto")
+    return {
+        name: column_theme(results, name, *((classing, marking) if name == main else others))
+        for name in names
+    }
+
+
 def comparison_themes(results: Results, classing: Classing, marking: Marking) -> list[Theme]:
     """Direct and model estimates on the same classes.
 
@@ -141,7 +158,7 @@ def comparison_themes(results: Results, classing: Classing, marking: Marking) ->
 
 
 def parameter_columns(results: Results) -> list[str]:
-    """The panels of the paper's Figure 1: the precision where there is one, each term, the estimate."""
+    """The panels of the paper's Figure 1: the precision if any, each term, the estimate."""
     results.series(results.prefix + "estimate")
     precision = [] if np.isnan(results.numbers("nu")).all() else ["nu"]
     suffixes = [*precision, *(f"beta_{term}" for term in results.terms), "estimate"]
@@ -165,8 +182,7 @@ def title_of(results: Results, suffix: str) -> str:
 
 def _categories(series: pd.Series, suffix: str | None) -> pd.Series:
     if suffix == "flag":
-        flags = series.astype(object).where(series.notna(), "")
-        return flags.where(flags != "", "(none)")
+        return pd.Series([flag or "(none)" for flag in as_texts(series)])
     if holds_numbers(series) or isinstance(series.dtype, pd.CategoricalDtype):
         return series
     return series.astype(object).map(str, na_action="ignore")
@@ -193,7 +209,7 @@ def _mark_unreliable(theme: Theme, results: Results, threshold: Any) -> None:
     estimate, cv = results.numbers("estimate"), results.numbers("cv")
     if np.isnan(cv).all() and not np.isnan(estimate).all():
         theme.notes.append("Unreliable areas are not marked: the frame has no CVs.")
-    elif threshold == "auto" and (estimate < 0).any() and (estimate > 0).any():
+    elif threshold == "auto" and results.has_both_signs:
         theme.notes.append("Unreliable areas are not marked: a CV needs estimates of one sign.")
     else:
         limit = USUAL_CV_THRESHOLD if threshold == "auto" else float(threshold)

@@ -1,0 +1,131 @@
+// Draws the areas once, and restyles them when the reader picks a layer.
+// Every word from the data reaches the page through textContent, so none is read as markup.
+function (map, data) {
+  "use strict";
+  const TILE = 8;
+  const useCanvas = data.features.length > 5000;
+  const fills = new Map();
+  let current = data.layers[0];
+
+  function element(tag, parent, text) {
+    const node = document.createElement(tag);
+    if (text !== undefined) node.textContent = text;
+    if (parent) parent.appendChild(node);
+    return node;
+  }
+
+  function tile(colour, ink, slopes) {
+    const canvas = element("canvas");
+    canvas.width = canvas.height = TILE;
+    const pen = canvas.getContext("2d");
+    pen.fillStyle = colour;
+    pen.fillRect(0, 0, TILE, TILE);
+    pen.strokeStyle = ink;
+    for (const slope of slopes) {
+      for (const shift of [-TILE, 0, TILE]) {
+        pen.moveTo(shift - TILE, slope > 0 ? 2 * TILE : -TILE);
+        pen.lineTo(shift + 2 * TILE, slope > 0 ? -TILE : 2 * TILE);
+      }
+    }
+    pen.lineWidth = 0.8;
+    pen.stroke();
+    return canvas;
+  }
+
+  const patterns = L.SVG.create("svg");
+  patterns.style.cssText = "position:absolute;width:0;height:0";
+  map.getContainer().appendChild(patterns);
+
+  function hatchedFill(canvas) {
+    if (useCanvas) return canvas.getContext("2d").createPattern(canvas, "repeat");
+    const pattern = patterns.appendChild(L.SVG.create("pattern"));
+    const image = pattern.appendChild(L.SVG.create("image"));
+    pattern.id = map.getContainer().id + "-hatch-" + L.stamp(pattern);
+    pattern.setAttribute("patternUnits", "userSpaceOnUse");
+    image.setAttribute("href", canvas.toDataURL());
+    for (const node of [pattern, image]) {
+      node.setAttribute("width", TILE);
+      node.setAttribute("height", TILE);
+    }
+    return "url(#" + pattern.id + ")";
+  }
+
+  function marksOn(row, marks) {
+    return marks.filter((mark) => mark.rows[row] === "1");
+  }
+
+  function style(feature) {
+    const fill = current.fills[current.classes[feature.id]];
+    const slopes = marksOn(feature.id, current.marks).map((mark) => mark.slope);
+    const key = fill.colour + slopes;
+    if (!fills.has(key)) {
+      fills.set(key, slopes.length ? hatchedFill(tile(fill.colour, fill.ink, slopes)) : fill.colour);
+    }
+    return { fillColor: fills.get(key), fillOpacity: data.opacity, ...data.border };
+  }
+
+  function tooltip(area) {
+    const row = area.feature.id;
+    const box = element("div");
+    element("strong", box, data.names[row]);
+    const lines = current.isEstimate ? data.lines : [...data.lines, current];
+    for (const line of lines) {
+      element("div", box, line.name + ": " + (line.values[row] || "no value"));
+    }
+    const fill = current.fills[current.classes[row]];
+    const marks = marksOn(row, [...data.estimateMarks, ...current.marks]);
+    const cautions = [...(fill.isCaution ? [fill] : []), ...marks].map((item) => item.label);
+    for (const caution of new Set(cautions)) element("em", element("div", box), caution);
+    return box;
+  }
+
+  const renderer = useCanvas ? L.canvas() : L.svg();
+  const areas = L.geoJSON(data.features, {
+    style,
+    renderer,
+    pointToLayer: (_, at) => L.circleMarker(at, { radius: useCanvas ? 3 : 6, renderer }),
+    onEachFeature: (_, area) => area.bindTooltip(tooltip, { sticky: true }),
+  }).addTo(map);
+
+  const legend = L.DomUtil.create("div", "svgeo-legend");
+  function legendRow(label, canvas) {
+    const row = element("div", legend);
+    const swatch = element("i", row);
+    swatch.style.backgroundImage = "url(" + canvas.toDataURL() + ")";
+    swatch.style.opacity = data.opacity;
+    element("span", row, label);
+  }
+  function drawLegend() {
+    legend.replaceChildren();
+    element("strong", legend, current.title);
+    for (const fill of current.fills) legendRow(fill.label, tile(fill.colour, fill.ink, []));
+    for (const mark of current.marks) legendRow(mark.label, tile("#fff", "#222", [mark.slope]));
+    for (const note of current.notes) element("small", legend, note);
+  }
+  const legendControl = L.control({ position: "bottomright" });
+  legendControl.onAdd = () => legend;
+  legendControl.addTo(map);
+  drawLegend();
+
+  const switcher = L.control.layers(null, null, { collapsed: data.layers.length > 10 });
+  for (const layer of data.layers) {
+    const choice = L.layerGroup().on("add", () => {
+      current = layer;
+      areas.setStyle(style);
+      drawLegend();
+    });
+    // Leaflet reads a layer's name as HTML.
+    switcher.addBaseLayer(choice, element("span", null, layer.name).innerHTML);
+    if (layer === current) choice.addTo(map);
+  }
+  switcher.addTo(map);
+
+  // A map in a hidden notebook cell or tab has no size until it is shown.
+  new ResizeObserver((_, observer) => {
+    if (!map.invalidateSize().getSize().y) return;
+    const beside = map.getSize().x > 700 ? legend.offsetWidth : 0;
+    const padding = { paddingTopLeft: [10, 10], paddingBottomRight: [beside + 20, 10] };
+    if (data.fitBounds) map.fitBounds(areas.getBounds(), { ...padding, maxZoom: 16, animate: false });
+    observer.disconnect();
+  }).observe(map.getContainer());
+}
