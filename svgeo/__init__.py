@@ -2,6 +2,7 @@
 
 from svgeo import _accessor, datasets  # noqa: F401
 from svgeo._errors import InputError, MissingExtraError, SvgeoError, SvgeoWarning
+from svgeo._frame.files.formats import read_file
 from svgeo._frame.record import Model
 from svgeo._version import __version__
 
@@ -13,4 +14,5 @@ __all__ = [
     "SvgeoWarning",
     "__version__",
     "datasets",
+    "read_file",
 ]

@@ -1,5 +1,113 @@
+"""Tables in, files out."""
+
+import os
+from collections.abc import Iterable, Mapping
+
+import pandas as pd
+
 from svgeo._accessor.base import FrameHolder
+from svgeo._frame.files.fields import active_geometry
+from svgeo._frame.files.formats import write_file
+from svgeo._frame.tables.join import attach_table
 
 
 class FileMethods(FrameHolder):
-    pass
+    def attach(
+        self,
+        table: pd.DataFrame | str | os.PathLike[str],
+        on: str,
+        right_on: str | None = None,
+        *,
+        missing: Iterable[str | float] | str | float | None = None,
+        suffix: str | None = None,
+        many_to_one: bool = False,
+        sheet: str | int | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+    ) -> pd.DataFrame:
+        """Add the columns of a table to the areas, matched by a key.
+
+        ``"01001"`` matches ``1001``, and names match whatever their case and spacing, wherever
+        that is unambiguous. Keys without a match, on either side, are named in a warning: a fit
+        would take such areas for non-sampled ones. Duplicated keys are refused.
+
+        Parameters
+        ----------
+        table : DataFrame, str or Path
+            A DataFrame, or a CSV or Excel file. Titles, a row of labels, empty rows and footnotes
+            in a file are skipped.
+        on : str
+            The areas' key: a column, or the name of the index.
+        right_on : str, optional
+            The table's key, if it has another name.
+        missing : list, optional
+            Values that stand for a missing one, such as ``["Suppressed", -666666666]``.
+        suffix : str, optional
+            Added to the name of a table's column that the areas already have with other values.
+            Without it, such a column is an error.
+        many_to_one : bool, default False
+            Let several areas share a key, to give each the values of its region.
+        sheet : str or int, optional
+            The name or position of an Excel sheet. By default, the one that has the key.
+        encoding, delimiter, decimal : str, optional
+            A file's encoding, the character between its cells, and its decimal mark ("." or ",").
+            Each is detected; a message asks for it where the file leaves it open.
+
+        Returns
+        -------
+        GeoDataFrame
+            A new frame with the same rows, index, geometry and model record.
+
+        Examples
+        --------
+        >>> clinics = pd.DataFrame({"district": areas["name"].str.upper(), "clinics": 2})
+        >>> joined = areas.svnef.attach(clinics, on="name", right_on="district")
+        >>> int(joined["clinics"].sum())
+        112
+        """
+        return attach_table(
+            self._frame,
+            table,
+            on,
+            right_on,
+            missing=missing,
+            suffix=suffix,
+            many_to_one=many_to_one,
+            sheet=sheet,
+            encoding=encoding,
+            delimiter=delimiter,
+            decimal=decimal,
+        )
+
+    def to_file(self, path: str | os.PathLike[str], layer: str | None = None) -> None:
+        """Write the frame, in the format that the extension names.
+
+        A GeoPackage (.gpkg) or GeoParquet file (.parquet) keeps the whole frame and its model,
+        for :func:`svgeo.read_file`. A GeoPackage also gets field descriptions and a QGIS style,
+        and keeps its other layers. GeoJSON (.geojson, in longitude and latitude) and a shapefile
+        (.shp) hold values and geometry; .csv and .xlsx hold values only. A write that fails
+        leaves the earlier file as it was.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write or replace.
+        layer : str, optional
+            The name of the layer (by default, that of the file) or of the Excel sheet.
+
+        Examples
+        --------
+        >>> fit.svnef.to_file("scotland.gpkg", layer="lip cancer")
+        >>> len(svgeo.read_file("scotland.gpkg", layer="lip cancer"))
+        56
+        """
+
+        def make_style(field_names: Mapping[str, str]) -> str | None:
+            if active_geometry(self._frame) is None:
+                return None
+            from svgeo._maps.qgis import default_style
+
+            return default_style(self._frame, field_names)
+
+        write_file(self._frame, path, layer, make_style)

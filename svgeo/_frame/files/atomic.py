@@ -1,0 +1,60 @@
+"""Putting new files in place only once they are whole."""
+
+import filecmp
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+@contextmanager
+def draft_of(path: Path) -> Iterator[Path]:
+    """A path in a hidden folder beside the target, from which a rename is atomic."""
+    with tempfile.TemporaryDirectory(
+        prefix=".svgeo-", dir=path.parent, ignore_cleanup_errors=True
+    ) as folder:
+        yield Path(folder) / f"draft{path.suffix.lower()}"
+
+
+def _prepare(draft: Path, path: Path) -> None:
+    # Without the sync, a power cut could keep the rename and lose the content.
+    with draft.open("rb+") as file:
+        os.fsync(file.fileno())
+    if path.exists():
+        shutil.copymode(path, draft)
+
+
+def replace_file(draft: Path, path: Path) -> None:
+    _prepare(draft, path)
+    os.replace(draft, path)
+
+
+def replace_files(drafts: dict[Path, Path], old: list[Path], main: Path) -> None:
+    """Swap the files ``old`` for ``drafts``, which maps each target to its draft.
+
+    No system renames several files at once. The main file leaves first and arrives last, so an
+    interrupted swap can never be opened as a mixture of old and new.
+    """
+    same = {p for p in old if p in drafts and filecmp.cmp(p, drafts[p], shallow=False)}
+    if len(set(old) - same) <= 1 and set(old) == set(drafts):
+        for path in set(old) - same:
+            replace_file(drafts[path], path)
+        return
+    for path, draft in drafts.items():
+        _prepare(draft, path)
+    kept = Path(tempfile.mkdtemp(prefix=f"{main.name}-old-", dir=main.parent))
+    moves = [(path, kept / path.name) for path in sorted(old, key=lambda p: p != main)]
+    moves += [(drafts[path], path) for path in sorted(drafts, key=lambda p: p == main)]
+    done = []
+    try:
+        for source, target in moves:
+            os.replace(source, target)
+            done.append((source, target))
+    except BaseException:
+        for source, target in reversed(done):
+            os.replace(target, source)
+        kept.rmdir()
+        raise
+    shutil.rmtree(kept, ignore_errors=True)

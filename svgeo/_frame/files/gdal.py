@@ -1,0 +1,60 @@
+"""The calls to GDAL that several formats share."""
+
+import re
+import shutil
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from svgeo._errors import InputError
+
+# pyogrio parses a path as a URL, and would open "a!b/c.shp" as "b/c.shp".
+_URL_SIGNS = re.compile("[!;?#]")
+
+
+@contextmanager
+def plain_path(path: Path) -> Iterator[Path]:
+    """The path, or that of a copy of the file and its companions if pyogrio would misread it."""
+    if not _URL_SIGNS.search(str(path)):
+        yield path
+        return
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        copy = Path(folder) / _URL_SIGNS.sub("_", path.name)
+        for part in path.parent.iterdir():
+            if part.name.startswith(f"{path.stem}.") and part.is_file():
+                shutil.copyfile(part, copy.with_name(copy.stem + part.name[len(path.stem) :]))
+        yield copy
+
+
+def write_layer(table: pd.DataFrame, draft: Path, driver: str, **options: Any) -> None:
+    import pyogrio
+
+    with plain_path(draft) as path, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        # The shapefile writer corrects such numbers afterwards.
+        warnings.filterwarnings("ignore", "Value .* not successfully written")
+        pyogrio.write_dataframe(table, path, driver=driver, promote_to_multi=False, **options)
+        if path != draft:
+            shutil.copytree(path.parent, draft.parent, dirs_exist_ok=True)
+
+
+def read_layer(path: Path, layer: str | None = None, driver_prefix: str = "") -> pd.DataFrame:
+    import pyogrio
+
+    with plain_path(path) as plain:
+        return pyogrio.read_dataframe(f"{driver_prefix}{plain}", layer=layer)
+
+
+def require_start(path: Path, start: bytes, kind: str) -> None:
+    """GDAL picks a driver by content, and some drivers follow links to other files or hosts."""
+    with path.open("rb") as file:
+        if file.read(len(start)) != start:
+            raise InputError(
+                f"{path.name!r} is not a {kind}, or is damaged. It was left as it is; check the "
+                "file, or use another name."
+            )

@@ -1,0 +1,1 @@
+"""Joining a table to the areas: CSV or Excel file -> grid of cells -> matched, typed columns."""

@@ -1,0 +1,196 @@
+"""Giving each column of a file its type, and marking the values that stand for missing ones."""
+
+import datetime
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svgeo._errors import InputError, listing, warn
+from svgeo._frame import numbers
+from svgeo._frame.tables.grid import Grid
+
+_INFINITIES = {"inf", "-inf"}
+_BOOLEANS = {"true": True, "false": False}
+# float64 holds every integer of this many digits; longer ones are identifiers.
+_EXACT_DIGITS = 15
+_CODE = re.compile(rf"^(?:0[0-9][0-9.,]*|[0-9]{{{_EXACT_DIGITS + 1},}})$", re.MULTILINE)
+_NOT_PLAIN = re.compile(r"[^0-9.eE+\-\n]")
+
+
+def trim(cell: Any) -> Any:
+    """Also unwraps ="01001", the form in which some programs protect leading zeros from Excel."""
+    if not isinstance(cell, str):
+        return cell
+    text = cell.strip()
+    return text[2:-1] if text.startswith('="') and text.endswith('"') else text
+
+
+class Markers:
+    """What ``missing=`` names. A number and its text are the same marker."""
+
+    def __init__(self, missing: Any) -> None:
+        several = isinstance(missing, Iterable) and not isinstance(missing, str)
+        items = list(missing) if several else [] if missing is None else [missing]
+        self._texts = {str(item).strip().casefold() for item in items}
+        self._numbers = {float(t) for t in self._texts if re.fullmatch(r"-?[0-9]+\.?[0-9]*", t)}
+
+    def __bool__(self) -> bool:
+        return bool(self._texts)
+
+    def __contains__(self, cell: Any) -> bool:
+        if not isinstance(cell, str):
+            return pd.api.types.is_number(cell) and cell in self._numbers
+        text = cell.strip().casefold()
+        whole = re.fullmatch(r"(-?[0-9]+)(?:[.,]00?)?", text) if self._numbers else None
+        return text in self._texts or (whole is not None and float(whole[1]) in self._numbers)
+
+    def mask(self, column: pd.Series) -> pd.Series:
+        if not self or column.dtype.kind not in "iufOU" or column.dtype.name == "geometry":
+            return column
+        if column.dtype.kind in "iuf":
+            return column.mask(column.isin(self._numbers))
+        return column.mask(np.array([cell in self for cell in column], dtype=bool))
+
+
+@dataclass
+class _Column:
+    """A column as its distinct cells, so that each is looked at once."""
+
+    name: str
+    codes: np.ndarray
+    cells: list[Any]
+    lines: pd.Index
+
+    def __post_init__(self) -> None:
+        self.texts = [cell for cell in self.cells if isinstance(cell, str) and cell]
+        joined = "\n".join(self.texts)
+        self.plain = _NOT_PLAIN.search(joined) is None and _all_floats(self.texts)
+        self.words = [] if self.plain else [text for text in self.texts if _is_word(text)]
+        self.holds_numbers = (
+            _CODE.search(joined) is None
+            and all(type(cell) in (str, int, float) for cell in self.cells)
+            and not (self.words and numbers.is_categorical(self.expand(self.cells), self.name))
+        )
+        self.evidence = numbers.decimal_evidence(self.texts) if self.holds_numbers else {}
+
+    def expand(self, cells: Any, dtype: Any = object) -> pd.Series:
+        return pd.Series(cells, dtype=dtype).take(self.codes).reset_index(drop=True)
+
+    def locate(self, text: str) -> str:
+        line = self.lines[np.argmax(self.codes == self.cells.index(text))]
+        return f"{text!r} in column {self.name!r} on line {line}"
+
+
+def _all_floats(texts: list[str]) -> bool:
+    try:
+        list(map(float, texts))
+    except ValueError:
+        return False
+    return True
+
+
+def _is_word(text: str) -> bool:
+    lower = text.lower()
+    return not (numbers.is_number(text) or lower in numbers.MISSING_WORDS or lower in _INFINITIES)
+
+
+def type_columns(
+    grid: Grid, chosen: np.ndarray, key: str | None, decimal: str | None, markers: Markers
+) -> pd.DataFrame:
+    """The rows under a mask, with numbers read as numbers. The key stays as it was typed."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal={decimal!r} is not known. Use '.' or ','.")
+    columns = {}
+    for name, column in grid.cells(chosen).items():
+        codes, distinct = pd.factorize(column)
+        cells = [trim(cell) for cell in distinct.tolist()]
+        if markers and name != key:
+            cells = ["" if cell in markers else cell for cell in cells]
+        columns[name] = _Column(name, codes, cells, column.index)
+    in_file = {mark for name, c in columns.items() if name != key for mark in c.evidence} - {"both"}
+    if decimal is None and not in_file and any(c.evidence for c in columns.values()):
+        # Rows that match no area may still show the file's decimal mark.
+        spots = [i for i, n in enumerate(grid.names) if n and n != key and columns[n].holds_numbers]
+        rows = (row for row in compress(grid.rows, ~chosen) if len(row) == len(grid.names))
+        others = (row[i].strip() for row in rows for i in spots if isinstance(row[i], str))
+        in_file = set(numbers.decimal_evidence(others)) - {"both"}
+    typed = {
+        name: _as_numbers(column, decimal or _find_decimal(column, in_file, grid), grid.source)
+        if column.holds_numbers and name != key
+        else _as_labels(column)
+        for name, column in columns.items()
+    }
+    return pd.DataFrame(typed)
+
+
+def _find_decimal(column: _Column, in_file: set[str], grid: Grid) -> str:
+    marks = set(column.evidence) - {"both"}
+    if marks or not column.evidence:
+        return "," if marks == {","} else "."
+    if len(in_file) == 1:
+        return next(iter(in_file))
+    # Commas between cells imply decimal points, unless 1.234 stands beside a count such as 567.
+    if grid.delimiter == "," and not in_file and all("." in text for text in column.texts):
+        return "."
+    raise InputError(
+        f"{grid.source} has {column.locate(column.evidence['both'])}, and nothing in the file "
+        "settles whether that mark separates thousands or decimals. Pass the file's decimal mark "
+        "to svnef.attach, as decimal='.' or decimal=','."
+    )
+
+
+def _as_labels(column: _Column) -> pd.Series:
+    cells = [None if cell == "" else cell for cell in column.cells]
+    filled = [cell for cell in cells if cell is not None]
+    if filled and all(str(cell).lower() in _BOOLEANS for cell in filled):
+        flags = [_BOOLEANS.get(str(cell).lower()) for cell in cells]
+        return column.expand(flags, bool if len(filled) == len(cells) else "boolean")
+    if not all(isinstance(cell, datetime.date) for cell in filled):
+        cells = [None if cell is None else str(cell) for cell in cells]
+    return column.expand(cells, None)
+
+
+def _as_numbers(column: _Column, decimal: str, source: str) -> pd.Series:
+    def respell(cell: Any) -> str:
+        if not isinstance(cell, str) or cell.lower() in _INFINITIES:
+            return str(cell)
+        if cell.lower() in numbers.MISSING_WORDS:
+            return ""
+        plain = numbers.plain_spelling(cell, decimal)
+        if plain is None and numbers.is_number(cell):
+            raise InputError(
+                f"{source} has {column.locate(cell)}, which does not fit the decimal mark "
+                f"{decimal!r}. Correct the file to one form, or pass the right decimal=."
+            )
+        return cell if plain is None else plain
+
+    texts = list(map(str if column.plain and decimal == "." else respell, column.cells))
+    if column.words:
+        warn_of_markers(column.name, list(dict.fromkeys(column.words)))
+        return column.expand([text or None for text in texts], None)
+    values = np.array([float(text) if text else np.nan for text in texts])
+    exact = (np.abs(values) < 10**_EXACT_DIGITS).all()
+    whole = exact and all(text.lstrip("+-").isdigit() for text in texts)
+    return column.expand(values.astype(np.int64) if whole else values, None)
+
+
+def warn_of_markers(name: Any, markers: list[Any]) -> None:
+    warn(
+        f"Column {name!r} of the table holds {listing(markers)}, which cannot be used as numbers. "
+        f"If they stand for withheld or unknown values, pass missing=[{listing(markers[:5])}] to "
+        "svnef.attach; otherwise correct them. svnef.fit refuses the column as it is."
+    )
+
+
+def warn_of_census_codes(name: Any, column: pd.Series) -> None:
+    """Arithmetic on the column would hide them from the checks of a fit."""
+    if column.dtype.kind in "if":
+        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        coded = values[numbers.is_census_code(values)]
+        if len(coded):
+            warn_of_markers(name, np.unique(coded).astype(np.int64).tolist())

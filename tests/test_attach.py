@@ -1,0 +1,163 @@
+import warnings
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from geopandas.testing import assert_geodataframe_equal
+
+from svgeo import InputError, SvgeoWarning
+
+
+def areas_with(keys, dtype=None):
+    index = list("zzyxw")[: len(keys)]
+    frame = pd.DataFrame({"key": pd.array(keys, dtype=dtype or object)}, index=index)
+    frame["shape"] = shapely.points(np.arange(len(keys)), 0)
+    return gpd.GeoDataFrame(frame, geometry="shape", crs=27700)
+
+
+def table_with(keys, dtype=None):
+    return pd.DataFrame({"key": pd.Series(keys, dtype=dtype), "cases": range(len(keys))})
+
+
+def test_rows_order_geometry_and_record_are_kept():
+    areas = areas_with(["a", "b", "c"])
+    areas.attrs["svnef"] = {"columns": ["sv_estimate"]}
+    table = table_with(["c", "a", "b"])
+    before = areas.copy(), table.copy()
+    joined = areas.svnef.attach(table, on="key")
+    assert_geodataframe_equal(joined, areas.assign(cases=[1, 2, 0]))
+    assert joined.attrs == areas.attrs
+    joined.attrs["svnef"]["columns"].clear()
+    joined.iloc[0, 0] = "changed"
+    assert areas.attrs["svnef"] == {"columns": ["sv_estimate"]}
+    assert_geodataframe_equal(areas, before[0])
+    pd.testing.assert_frame_equal(table, before[1])
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "dtype"),
+    [
+        (["01001", "37001"], [37001, 1001], None),
+        (["01001", "37001"], [37001.0, 1001.0], None),
+        (["01001", "37001"], ["37001.0", " 1001"], None),
+        (["01001", "37001"], [37001, 1001], "category"),
+        (["01001", "37001"], [37001, 1001], "Int32"),
+        ([1001.0, 0.0], ["000", "01001"], "string"),
+        ([2**60, 2**60 + 1], [str(2**60 + 1), str(2**60)], None),
+        (["Skye", "West Lothian"], [" WEST  LOTHIAN\u00a0", "skye"], None),
+        (["C\u00e1diz", "NA"], ["na", "Ca\u0301diz"], None),
+        (["01", "1"], ["1", "01"], None),
+        (["Cork", "CORK"], ["CORK", "Cork"], None),
+    ],
+)
+def test_keys_that_differ_only_in_spelling(ours, theirs, dtype):
+    joined = areas_with(ours).svnef.attach(table_with(theirs, dtype), on="key")
+    assert joined["cases"].tolist() == [1, 0]
+    assert joined["key"].tolist() == ours
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "message"),
+    [
+        (["01", "1"], [1], r"key 1 is ambiguous.*'01', '1'"),
+        (["Cork", "CORK"], ["cork"], "ambiguous"),
+        (["a", "b"], ["a", "b", "a"], r"table has duplicated keys, in 2 rows: 'a'"),
+        (["a", "b"], ["a", "b", "A "], r"table has duplicated keys.*'a', 'A '"),
+        (["a", "a"], ["a"], r"areas have duplicated keys.*'a'.*many_to_one"),
+        (["a", "b"], ["c"], r"No key matches.*'a', 'b'.*'c'"),
+        (["a"], [], "No key matches"),
+        (["1"], ["1.000"], "No key matches"),
+        ([2**60], [float(2**60)], "too long to be exact"),
+    ],
+)
+def test_keys_that_are_refused(ours, theirs, message):
+    with pytest.raises(InputError, match=message):
+        areas_with(ours).svnef.attach(table_with(theirs), on="key")
+
+
+def test_single_precision_keys_are_refused_where_rounded():
+    with pytest.raises(InputError, match="too long to be exact"):
+        areas_with([20_000_000]).svnef.attach(table_with([20_000_001], "float32"), on="key")
+
+
+def test_unmatched_keys_are_named_on_both_sides_in_one_warning():
+    with pytest.warns(SvgeoWarning) as caught:
+        joined = areas_with(["a", "Orkney", "c"]).svnef.attach(
+            table_with(["c", "Orkny", "a"]), on="key"
+        )
+    (warning,) = caught
+    assert warning.filename == __file__
+    for part in ("1 of the 3 areas: 'Orkney'", "non-sampled", "table's rows: 'Orkny'"):
+        assert part in str(warning.message)
+    np.testing.assert_array_equal(joined["cases"], [2, np.nan, 0])
+
+
+def test_empty_keys_match_nothing():
+    with pytest.warns(SvgeoWarning, match="2 of the 3 areas"):
+        joined = areas_with([None, "a", " "]).svnef.attach(table_with([None, "a", ""]), on="key")
+    np.testing.assert_array_equal(joined["cases"], [np.nan, 1, np.nan])
+
+
+def test_a_gap_does_not_change_other_values():
+    table = pd.DataFrame({"key": ["a"], "id": [2**60 + 1], "urban": [True]})
+    with pytest.warns(SvgeoWarning):
+        joined = areas_with(["a", "b"]).svnef.attach(table, on="key")
+    assert joined["id"].tolist() == [2**60 + 1, pd.NA]
+    assert joined["urban"].tolist() == [True, pd.NA]
+
+
+def test_values_of_a_region_go_to_each_of_its_areas():
+    areas = areas_with(["n", "s", "n"])
+    joined = areas.svnef.attach(table_with(["s", "n"]), on="key", many_to_one=True)
+    assert joined["cases"].tolist() == [1, 0, 1]
+
+
+def test_keys_in_an_index_or_under_another_name():
+    areas, table = areas_with(["a", "b"]), table_with(["b", "a"])
+    joined = areas.set_index("key").svnef.attach(table.set_index("key"), on="key")
+    assert joined["cases"].to_dict() == {"a": 1, "b": 0}
+    joined = areas.svnef.attach(table.rename(columns={"key": "code"}), on="key", right_on="code")
+    assert list(joined) == ["key", "shape", "code", "cases"]
+
+
+def test_a_column_of_the_users_is_never_overwritten():
+    areas, table = areas_with(["a", "b"]).assign(cases=[7, 8]), table_with(["a", "b"])
+    with pytest.raises(InputError, match=r"both have 'cases'.*suffix="):
+        areas.svnef.attach(table, on="key")
+    joined = areas.svnef.attach(table, on="key", suffix="_new")
+    assert joined[["cases", "cases_new"]].to_numpy().tolist() == [[7, 0], [8, 1]]
+    with pytest.raises(InputError, match="cases_new"):
+        joined.svnef.attach(table, on="key", suffix="_new")
+    same = areas.svnef.attach(table.assign(cases=[7.0, 8.0]), on="key")
+    assert_geodataframe_equal(same, areas)
+
+
+def test_markers_in_a_dataframe():
+    areas = areas_with(["a", "b"])
+    table = pd.DataFrame({"key": ["a", "b"], "x": [5, -666666666], "y": ["(X)", "4"]})
+    with pytest.warns(SvgeoWarning, match=r"'x'.*missing=\[-666666666\]"):
+        areas.svnef.attach(table, on="key")
+    with warnings.catch_warnings(action="error"):
+        joined = areas.svnef.attach(table, on="key", missing=["(X)", -666666666])
+    assert joined[["x", "y"]].isna().to_numpy().tolist() == [[False, True], [True, False]]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"on": "keys"}, "no column 'keys'.*Did you mean 'key'"),
+        ({"right_on": "fips"}, "no column 'fips'.*right_on="),
+        ({"on": ["key", "shape"]}, "one column"),
+        ({"on": "shape"}, "geometry"),
+        ({"table": {"key": ["a"]}}, "DataFrame or the path"),
+        ({"table": "absent.csv"}, "no file 'absent.csv'"),
+        ({"table": "areas.dbf"}, "not a CSV or Excel file"),
+        ({"decimal": ","}, "does not apply to a DataFrame"),
+        ({"table": pd.DataFrame([["a", 1, 2]], columns=["key", "x", "x"])}, "several columns"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(InputError, match=message):
+        areas_with(["a"]).svnef.attach(**{"table": table_with(["a"]), "on": "key"} | arguments)
