@@ -135,7 +135,7 @@ _READERS: dict[Any, Any] = {
 }
 
 
-def _damaged(error: Exception) -> InputError:
+def damaged(error: Exception) -> InputError:
     return InputError(
         f"The model record is damaged ({type(error).__name__}: {error}). The result columns can "
         "still be mapped and exported; call svnef.fit again to get a new record."
@@ -152,7 +152,7 @@ def read_model(record: Any) -> Model:
             stored = record["model"]
             return Model(**{f.name: _READERS[f.type](stored[f.name]) for f in fields(Model)})
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
-        raise _damaged(error) from error
+        raise damaged(error) from error
     raise InputError(
         f"The model record has format version {version}, from a newer svgeo; this one reads up "
         f"to version {FORMAT_VERSION}. Upgrade svgeo to use the model. The columns are unaffected."
@@ -164,7 +164,7 @@ def record_from_json(text: str) -> dict[str, Any]:
     try:
         record = json.loads(text)
     except (ValueError, RecursionError) as error:
-        raise _damaged(error) from error
+        raise damaged(error) from error
     read_model(record)
     return record
 

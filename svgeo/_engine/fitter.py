@@ -1,0 +1,144 @@
+"""The Python face of the compiled sweep: its inputs, its working memory and its outputs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from svgeo._engine import sweep as compiled
+from svgeo._engine.anchors import Targets
+from svgeo._engine.compiling import TILE, address_of
+from svgeo._engine.likelihood import DESIGN, TERM_ROWS, Likelihood, area_terms
+from svgeo._engine.neighbours import KERNELS, Tree
+from svgeo._engine.newton import Solver
+from svgeo._engine.runner import raise_if_stopped, stop_flag
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """A kernel and its bandwidth: a distance, or a number of neighbours if ``adaptive``."""
+
+    kernel: str = "gaussian"
+    bandwidth: float = np.inf
+    adaptive: bool = False
+    strength: float = 0.0  # of the pull toward the constant fit, in average areas
+
+
+@dataclass(frozen=True)
+class Design:
+    """What stays the same when the response is simulated anew."""
+
+    terms: Callable[..., None]
+    tree: Tree
+    columns: np.ndarray  # (area, size then covariates)
+    unit: float
+
+
+class Swept(NamedTuple):
+    parameters: np.ndarray  # (replicate, member, parameter)
+    status: np.ndarray  # (replicate, member)
+    detail: compiled.Detail  # per target
+
+
+def _aligned(*shape: int) -> np.ndarray:
+    """Vector loads are slower when they straddle cache lines."""
+    size = int(np.prod(shape))
+    memory = np.empty(size + 8)
+    offset = -memory.ctypes.data % 64 // 8
+    return memory[offset : offset + size].reshape(shape)
+
+
+def _plain(values: np.ndarray, kind: type = np.float64) -> np.ndarray:
+    # numba compiles anew for each layout, and for read-only arrays.
+    return np.require(values, kind, ["C", "W"])
+
+
+def run_sweep(
+    design: Design,
+    smoother: Smoother,
+    targets: Targets,
+    *,
+    points: np.ndarray,
+    responses: np.ndarray,
+    informative: np.ndarray,
+    start: np.ndarray,
+    toward: np.ndarray,
+    pull: np.ndarray,
+    tolerance: float,
+    leave_out: bool = False,
+    detailed: bool = False,
+    two_peaks: bool = True,
+    min_pivot: float = 1e-6,
+) -> Swept:
+    """Fit at each target. ``start`` and ``toward`` have a row for each target, or just one."""
+    n_areas, q = design.columns.shape
+    n_targets, n_members = len(targets.centres), len(targets.members)
+    kernel = KERNELS[smoother.kernel]
+    adaptive = smoother.adaptive and np.isfinite(smoother.bandwidth)
+    settings = compiled.Settings(
+        kernel.code,
+        float(smoother.bandwidth),
+        min(int(smoother.bandwidth), n_areas) if adaptive else 0,
+        kernel.exact_reach,
+        kernel.anchor_reach,
+        float(smoother.strength),
+        tolerance,
+        min_pivot,
+        two_peaks,
+    )
+    block = compiled.Block(
+        _plain(targets.centres),
+        _plain(targets.first, np.int64),
+        np.broadcast_to(start, (n_targets, q)).copy(),
+        np.broadcast_to(toward, (n_targets, q)).copy(),
+        points[targets.members],
+        _plain(targets.members, np.int64) if leave_out else np.full(n_members, -1, np.int64),
+    )
+    tiles = _aligned(n_areas // TILE + 2, DESIGN + q - 1, TILE)
+    tiles[-1] = 0.0
+    local = Likelihood(
+        address_of(design.terms),
+        design.unit,
+        tiles,
+        _aligned(TERM_ROWS, TILE),
+        np.zeros((4, q)),
+        np.zeros((q, q)),
+    )
+    scratch = compiled.Scratch(
+        np.empty(n_areas + 1, np.int64),
+        np.empty(n_areas + 1),
+        np.zeros(3),
+        np.zeros((3, q)),
+        np.zeros((q, q)),
+        tiles[-1],
+    )
+    described, nodes = n_targets if detailed else 0, compiled.DISPERSION_NODES
+    shapes = [(q, q), (q, q), (3,), (nodes,), (nodes,)]
+    swept = Swept(
+        np.empty((len(responses), n_members, q)),
+        np.empty((len(responses), n_members), np.uint8),
+        compiled.Detail(*(np.zeros((described, *shape)) for shape in shapes)),
+    )
+    compiled.sweep(
+        Tree(*(_plain(part, part.dtype.type) for part in design.tree)),
+        compiled.Data(_plain(design.columns), _plain(responses), _plain(informative, np.uint8)),
+        block,
+        settings,
+        local,
+        Solver(_plain(pull), np.zeros((q, q)), np.zeros(q), np.zeros(q)),
+        scratch,
+        *swept,
+        stop_flag(),
+    )
+    raise_if_stopped()
+    return swept
+
+
+def evaluate_terms(terms: Callable[..., None], *inputs: np.ndarray, n_rows: int = 6) -> np.ndarray:
+    """Rows from VALUE on, for arrays of response, n, eta and tau that broadcast together."""
+    stacked = np.array(np.broadcast_arrays(*inputs), dtype=np.float64)
+    out = np.empty((n_rows, stacked[0].size))
+    tile, work = _aligned(DESIGN, TILE), _aligned(TERM_ROWS, TILE)
+    area_terms(address_of(terms), stacked.reshape(4, -1), tile, work, out)
+    return out.reshape(n_rows, *stacked.shape[1:])

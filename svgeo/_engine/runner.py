@@ -1,0 +1,163 @@
+"""Running blocks of work on threads or on Dask, with a progress bar and a prompt Ctrl-C."""
+
+import os
+import pickle
+import threading
+import time
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import Any, Self
+
+import numpy as np
+
+_BAR_DELAY_SECONDS = 2.0
+_NEVER_SET = np.zeros(1, np.uint8)
+_worker = threading.local()
+
+
+def stop_flag() -> np.ndarray:
+    """One byte that kernels poll. It is set when the work of this thread has been abandoned."""
+    return getattr(_worker, "stop", _NEVER_SET)
+
+
+def raise_if_stopped() -> None:
+    if stop_flag()[0]:
+        raise CancelledError
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Runner:
+    """Maps a function over items, in order. The results never depend on where they ran.
+
+    ``n_jobs=0`` works in the calling thread: for use inside a task.
+    """
+
+    def __init__(self, n_jobs: int = 0, client: Any = None, progress: bool = False) -> None:
+        self._n_jobs, self._client, self._progress = n_jobs, client, progress
+        self._stop = np.zeros(1, np.uint8)
+        self._pool: ThreadPoolExecutor | None = None
+        self._sent: dict[int, tuple[Any, Any]] = {}
+        self._began = time.monotonic()
+        self._bar: Any = None
+        self._in_stage = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop[0] = 1
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+        self._sent.clear()
+
+    def map(
+        self,
+        function: Callable[..., Any],
+        shared: tuple[Any, ...],
+        items: Sequence[Any],
+        *,
+        quick: bool = False,
+    ) -> Iterator[Any]:
+        """Yield ``function(*shared, item)``. ``quick`` work is not worth a thread."""
+        if self._client is not None:
+            return self._on_cluster(function, shared, items)
+        if quick or self._n_jobs == 0:
+            return (function(*shared, item) for item in items)
+        return self._on_threads(function, shared, items)
+
+    def _on_threads(self, function: Any, shared: Any, items: Sequence[Any]) -> Iterator[Any]:
+        if self._pool is None:
+            self._pool = ThreadPoolExecutor(
+                self._n_jobs, "svgeo", setattr, (_worker, "stop", self._stop)
+            )
+        pool = self._pool
+
+        def result(future: Any) -> Any:
+            # A wait without a timeout cannot be interrupted on Windows.
+            while not wait([future], timeout=0.2).done:
+                self.advance(0)
+            return future.result()
+
+        return _in_order(
+            lambda item: pool.submit(function, *shared, item), result, items, 4 * self._n_jobs
+        )
+
+    def _on_cluster(self, function: Any, shared: Any, items: Sequence[Any]) -> Iterator[Any]:
+        handles = [self._send(value) for value in shared]
+
+        def submit(item: Any) -> Any:
+            return self._submit(_unpack_and_call, function, pickle.dumps(item), *handles)
+
+        threads = max(1, sum(self._client.nthreads().values()))
+        return _in_order(submit, lambda future: future.result(), items, 4 * threads)
+
+    def _submit(self, *call: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._client.submit(*call, pure=False)
+
+    def _send(self, value: Any) -> Any:
+        # A task, not a scatter: the scheduler can rebuild it if its only holder dies.
+        if id(value) not in self._sent:
+            self._sent[id(value)] = value, self._submit(pickle.loads, pickle.dumps(value))
+        return self._sent[id(value)][1]
+
+    @contextmanager
+    def stage(self, title: str, total: float) -> Iterator[None]:
+        """Show ``advance`` on a bar, once the whole call has lasted long enough to need one."""
+        if not self._progress or self._in_stage:
+            yield
+            return
+        self._in_stage, self._title, self._total, self._done = True, title, total, 0.0
+        try:
+            yield
+        finally:
+            if self._bar is not None:
+                self._bar.close()
+            self._bar, self._in_stage = None, False
+
+    def advance(self, amount: float) -> None:
+        if not self._in_stage:
+            return
+        amount = min(amount, self._total - self._done)
+        self._done += amount
+        if self._bar is not None:
+            self._bar.update(amount)
+        elif time.monotonic() - self._began > _BAR_DELAY_SECONDS:
+            self._bar = _new_bar(self._title, self._total, self._done)
+
+
+def _new_bar(title: str, total: float, done: float) -> Any:
+    with warnings.catch_warnings():
+        # Without ipywidgets, tqdm warns and draws a text bar, which serves as well.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+    layout = "{l_bar}{bar}| {elapsed}<{remaining}"
+    return tqdm(desc=title, total=total * 1.000001, initial=done, leave=False, bar_format=layout)
+
+
+def _unpack_and_call(function: Any, packed_item: bytes, *shared: Any) -> Any:
+    return function(*shared, pickle.loads(packed_item))
+
+
+def _in_order(submit: Any, result: Any, items: Sequence[Any], ahead: int) -> Iterator[Any]:
+    """Keeps few results in memory, and cancels the rest if the caller gives up."""
+    pending: deque[Any] = deque()
+    try:
+        for item in items:
+            pending.append(submit(item))
+            if len(pending) >= ahead:
+                yield result(pending.popleft())
+        while pending:
+            yield result(pending.popleft())
+    finally:
+        for future in pending:
+            future.cancel()

@@ -1,0 +1,333 @@
+"""The compiled loop over targets: gather the neighbours, maximise, and hand out the result.
+
+A target with one member is an exact fit at that member's location. A target with several is an
+anchor: each member takes one Newton step from the anchor's fit, on the score moved to its own
+location to first order and, for leave-one-out, without its own datum.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from svgeo._engine import likelihood as rows
+from svgeo._engine.compiling import TILE, entry_point, inlined, routine
+from svgeo._engine.likelihood import MIN_DISPERSION, Likelihood, tile_terms
+from svgeo._engine.neighbours import Tree, bandwidth_slope, collect, kernel_weight, kth_smallest
+from svgeo._engine.newton import Solver, advance, copy, maximise, newton_step, objective
+
+LOCAL, PULLED, FAILED = 0, 1, 2
+DISPERSION_NODES = 10
+
+# A local fit has too little information below any of these; docs/method.md explains them.
+_MIN_WEIGHT = 1e-3
+_MIN_INFORMATIVE = 0.25
+_FALLBACK_STRENGTH = 2.0
+# With less total weight than this, the likelihood often has a second peak in the dispersion.
+_TWO_PEAK_WEIGHT = 15.0
+
+
+class Settings(NamedTuple):
+    kernel: int
+    bandwidth: float
+    neighbours: int  # zero for a fixed bandwidth
+    exact_reach: float
+    anchor_reach: float
+    strength: float
+    tolerance: float
+    min_pivot: float
+    two_peaks: bool
+
+
+class Data(NamedTuple):
+    columns: np.ndarray  # (area, size then design)
+    responses: np.ndarray  # (replicate, area)
+    informative: np.ndarray  # (replicate, area)
+
+
+class Block(NamedTuple):
+    centres: np.ndarray  # (target, 3)
+    first: np.ndarray  # where each target's members begin, then their total
+    start: np.ndarray  # (target, parameter)
+    toward: np.ndarray  # (target, parameter)
+    points: np.ndarray  # (member, 3)
+    left_out: np.ndarray  # the area that each member leaves out, or -1
+
+
+class Scratch(NamedTuple):
+    found: np.ndarray
+    squares: np.ndarray
+    slope: np.ndarray
+    vectors: np.ndarray
+    matrix: np.ndarray
+    own_tile: np.ndarray
+
+
+class Detail(NamedTuple):
+    """Per target. Empty arrays skip this work."""
+
+    information: np.ndarray
+    variability: np.ndarray  # the information under squared weights
+    weights: np.ndarray  # their sum, their sum of squares, and the bandwidth
+    nodes: np.ndarray  # values of the dispersion
+    log_posterior: np.ndarray  # at those values
+
+
+@routine
+def _load(
+    points: np.ndarray,
+    columns: np.ndarray,
+    areas: np.ndarray,
+    centre: np.ndarray,
+    kernel: int,
+    bandwidth: float,
+    slope: np.ndarray,
+    tile: np.ndarray,
+) -> None:
+    """Fill a tile with these areas and their weights; spare slots get weight zero."""
+    count = len(areas)
+    for k in range(TILE):
+        area = np.uint64(areas[k if k < count else 0])
+        tile[rows.SIZE, k] = columns[area, 0]
+        for axis in range(3):
+            tile[rows.SLOPES + axis, k] = centre[axis] - points[area, axis]
+        for j in range(columns.shape[1] - 1):
+            tile[rows.DESIGN + j, k] = columns[area, j + 1]
+    inverse = 1.0 / bandwidth
+    sx, sy, sz = slope[0], slope[1], slope[2]
+    for k in range(TILE):
+        x = tile[rows.SLOPES, k] * inverse
+        y = tile[rows.SLOPES + 1, k] * inverse
+        z = tile[rows.SLOPES + 2, k] * inverse
+        s = x * x + y * y + z * z
+        weight, by_s = kernel_weight(kernel, s)
+        used = 1.0 if k < count else 0.0
+        by_s *= 2.0 * inverse * used
+        tile[rows.WEIGHT, k] = weight * used
+        tile[rows.SLOPES, k] = by_s * (x - s * sx)
+        tile[rows.SLOPES + 1, k] = by_s * (y - s * sy)
+        tile[rows.SLOPES + 2, k] = by_s * (z - s * sz)
+
+
+@routine
+def _load_response(
+    response: np.ndarray, informative: np.ndarray, areas: np.ndarray, tile: np.ndarray
+) -> float:
+    """Return the weight on informative areas."""
+    total = 0.0
+    for k in range(TILE):
+        area = np.uint64(areas[k if k < len(areas) else 0])
+        tile[rows.RESPONSE, k] = response[area]
+        total += tile[rows.WEIGHT, k] * informative[area]
+    return total
+
+
+@routine
+def _remove_own(
+    terms: np.ndarray,
+    tile: np.ndarray,
+    k: int,
+    moved_weight: float,
+    score: np.ndarray,
+    information: np.ndarray,
+) -> None:
+    p = len(score) - 1
+    weight = tile[rows.WEIGHT, k]
+    score[p] -= moved_weight * terms[rows.BY_D, k]
+    information[p, p] += weight * terms[rows.BY_D_D, k]
+    for i in range(p):
+        x = tile[rows.DESIGN + i, k]
+        score[i] -= moved_weight * terms[rows.BY_ETA, k] * x
+        information[p, i] += weight * terms[rows.BY_ETA_D, k] * x
+        for j in range(i + 1):
+            information[i, j] += weight * terms[rows.BY_ETA_ETA, k] * x * tile[rows.DESIGN + j, k]
+
+
+@routine
+def _copy_lower(source: np.ndarray, target: np.ndarray) -> None:
+    for i in range(len(source)):
+        for j in range(i + 1):
+            target[i, j] = source[i, j]
+
+
+@routine
+def _describe(
+    local: Likelihood,
+    n_tiles: int,
+    solver: Solver,
+    strength: float,
+    toward: np.ndarray,
+    theta: np.ndarray,
+    detail: Detail,
+    target: int,
+) -> None:
+    """What standard errors and intervals need. It overwrites the weights."""
+    p = len(theta) - 1
+    pull, factor, step, trial = solver
+    _copy_lower(local.information, detail.information[target])
+    total, squares = detail.weights[target, 0] + strength, detail.weights[target, 1] + strength
+    # This power gives the weighted likelihood the curvature of its effective sample size.
+    temper = total / squares
+    score = local.gradients[0]
+    newton_step(local.information, score, theta[p], factor, step)
+    width = 1.0 / max(math.sqrt(temper * factor[p, p]), 0.7 * temper * abs(score[p]), 0.8)
+    low = max(theta[p] - 3.0 * width, MIN_DISPERSION)
+    spacing = (theta[p] + 5.5 * width - low) / DISPERSION_NODES
+    copy(theta, trial)
+    for node in range(DISPERSION_NODES):
+        trial[p] = low + (node + 0.5) * spacing
+        value = objective(local, n_tiles, np.int64(1), pull, strength, toward, trial)
+        # Laplace's method integrates the coefficients out, as in restricted likelihood.
+        newton_step(local.information, score, trial[p], factor, step)
+        log_determinant = 0.0
+        for i in range(p):
+            log_determinant += math.log(factor[i, i])
+        detail.nodes[target, node] = trial[p]
+        detail.log_posterior[target, node] = temper * value - 0.5 * log_determinant
+    for t in range(n_tiles):
+        for k in range(TILE):
+            local.tiles[t, rows.WEIGHT, k] *= local.tiles[t, rows.WEIGHT, k]
+    objective(local, n_tiles, np.int64(1), pull, strength, toward, theta)
+    _copy_lower(local.information, detail.variability[target])
+
+
+@inlined
+def _highest_peak(
+    local: Likelihood,
+    n_tiles: int,
+    n_gradients: int,
+    solver: Solver,
+    strength: float,
+    toward: np.ndarray,
+    settings: Settings,
+    two_peaks: bool,
+    theta: np.ndarray,
+    first_peak: np.ndarray,
+) -> bool:
+    p = len(theta) - 1
+    min_pivot = settings.min_pivot if strength == 0.0 else 0.0
+    first_value = -math.inf
+    for attempt in range(3):
+        value = maximise(
+            local, n_tiles, n_gradients, solver, strength, toward, settings.tolerance, min_pivot,
+            theta,
+        )  # fmt: skip
+        if attempt == 0 and two_peaks and value > -math.inf:
+            first_value = value
+            copy(theta, first_peak)
+            theta[p] = MIN_DISPERSION if theta[p] > 0.1 else max(toward[p], 1.0)
+        elif attempt == 1 and value < first_value - 1e-6:
+            copy(first_peak, theta)
+        else:
+            return value > -math.inf
+    return False
+
+
+@entry_point
+def sweep(
+    tree: Tree,
+    data: Data,
+    block: Block,
+    settings: Settings,
+    local: Likelihood,
+    solver: Solver,
+    scratch: Scratch,
+    parameters: np.ndarray,
+    status: np.ndarray,
+    detail: Detail,
+    stop: np.ndarray,
+) -> None:
+    """Fill ``parameters`` (replicate, member, parameter) and ``status`` (replicate, member)."""
+    found, squares, slope, vectors, information, own_tile = scratch
+    theta, first_peak, score = vectors[0], vectors[1], vectors[2]
+    points, tiles = tree.points, local.tiles
+    p = len(theta) - 1
+    bandwidth = settings.bandwidth
+    for target in range(len(block.centres)):
+        centre, toward = block.centres[target], block.toward[target]
+        begin, end = block.first[target], block.first[target + 1]
+        anchored = end - begin > 1
+        if settings.neighbours > 0:
+            # The last target's bandwidth, plus the distance to it, bounds this one's.
+            moved = 0.0
+            for axis in range(3):
+                moved += (centre[axis] - block.centres[max(target - 1, 0), axis]) ** 2
+            bound = (bandwidth + math.sqrt(moved)) * 1.000001 if target > 0 else math.inf
+            count = collect(tree, centre, bound, np.int64(-1), found, squares)
+            kth = math.sqrt(kth_smallest(squares, count, settings.neighbours - 1))
+            bandwidth = max(kth * 1.0000001, 1e-100)
+        reach = settings.anchor_reach if anchored else settings.exact_reach
+        skip = -1 if anchored else block.left_out[begin]
+        count = collect(tree, centre, reach * bandwidth, skip, found, squares)
+        if settings.neighbours > 0 and anchored:
+            bandwidth_slope(points, centre, bandwidth, found, squares, count, slope)
+
+        n_tiles = (count + TILE - 1) // TILE
+        total, total_square, heaviest = 0.0, 0.0, 0.0
+        for t in range(n_tiles):
+            areas = found[t * TILE : min(count, (t + 1) * TILE)]
+            _load(points, data.columns, areas, centre, settings.kernel, bandwidth, slope, tiles[t])
+            for k in range(TILE):
+                weight = tiles[t, rows.WEIGHT, k]
+                total += weight
+                total_square += weight * weight
+                heaviest = weight if weight > heaviest else heaviest
+        enough_weight = total > _MIN_WEIGHT and total - heaviest > _MIN_WEIGHT * heaviest
+        two_peaks = settings.two_peaks and (total < _TWO_PEAK_WEIGHT or len(detail.nodes) > 0)
+
+        for replicate in range(len(data.responses)):
+            if stop[0]:
+                return
+            response, informative = data.responses[replicate], data.informative[replicate]
+            evidence = 0.0
+            for t in range(n_tiles):
+                areas = found[t * TILE : min(count, (t + 1) * TILE)]
+                evidence += _load_response(response, informative, areas, tiles[t])
+            identified = enough_weight and evidence >= _MIN_INFORMATIVE * heaviest
+            outcome = LOCAL if identified or settings.strength > 0.0 else PULLED
+            strength = 0.0
+            while outcome != FAILED:
+                strength = settings.strength if outcome == LOCAL else _FALLBACK_STRENGTH
+                copy(block.start[target] if outcome == LOCAL else toward, theta)
+                if _highest_peak(
+                    local, n_tiles, np.int64(4 if anchored else 1), solver, strength, toward, settings,
+                    two_peaks and strength == 0.0, theta, first_peak,
+                ):  # fmt: skip
+                    break
+                outcome += 1
+            if outcome == FAILED:
+                copy(toward, theta)
+                objective(local, n_tiles, np.int64(1), solver.pull, strength, toward, theta)
+
+            for member in range(begin, end):
+                copy(local.gradients[0], score)
+                _copy_lower(local.information, information)
+                k = (member - begin) % TILE
+                leaves_own = anchored and block.left_out[member] >= 0
+                if leaves_own and k == 0:
+                    areas = block.left_out[member : min(end, member + TILE)]
+                    _load(
+                        points, data.columns, areas, centre, settings.kernel, bandwidth, slope,
+                        own_tile,
+                    )  # fmt: skip
+                    _load_response(response, informative, areas, own_tile)
+                    tile_terms(local.address, local.unit, own_tile, theta, local.terms)
+                moved_weight = own_tile[rows.WEIGHT, k]
+                for axis in range(3 if anchored else 0):
+                    offset = block.points[member, axis] - centre[axis]
+                    moved_weight += offset * own_tile[rows.SLOPES + axis, k]
+                    for i in range(p + 1):
+                        score[i] += offset * local.gradients[axis + 1, i]
+                if leaves_own:
+                    _remove_own(local.terms, own_tile, k, moved_weight, score, information)
+                pivot = newton_step(information, score, theta[p], solver.factor, solver.step)
+                # No step exists if the member alone determines a coefficient.
+                length = 0.0 if outcome == FAILED or pivot < 1e-12 else 1.0
+                advance(theta, solver.step, length, parameters[replicate, member])
+                status[replicate, member] = outcome
+
+            if len(detail.nodes) > 0:
+                detail.weights[target, 0] = total
+                detail.weights[target, 1] = total_square
+                detail.weights[target, 2] = bandwidth
+                _describe(local, n_tiles, solver, strength, toward, theta, detail, target)

@@ -1,0 +1,209 @@
+"""Area-weighted centroids on the ellipsoid, from geometries in any CRS."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import shapely
+from pyproj import CRS, Transformer
+from pyproj.exceptions import ProjError
+
+from svgeo._errors import InputError
+
+_EQUATORIAL_RADIUS_KM = 6378.137
+_ECCENTRICITY_SQUARED = 6.69437999014e-3
+_LONGEST_EDGE_KM = 50.0
+_CHUNK_VERTICES = 500_000
+_DEGREES_BEYOND_AREA_OF_USE = 20.0
+_POLYGON = 3
+
+ToSpace = Callable[[np.ndarray], np.ndarray]
+
+
+def earth_centred(lonlat: np.ndarray) -> np.ndarray:
+    """Points on the WGS 84 ellipsoid, in kilometres."""
+    lon, lat = np.radians(lonlat).T
+    sine = np.sin(lat)
+    radius = _EQUATORIAL_RADIUS_KM / np.sqrt(1 - _ECCENTRICITY_SQUARED * sine**2)
+    ring = radius * np.cos(lat)
+    height = radius * (1 - _ECCENTRICITY_SQUARED) * sine
+    return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), height])
+
+
+def _lonlat_above(points: np.ndarray) -> np.ndarray:
+    x, y, z = points.T
+    lat = np.arctan2(z, np.hypot(x, y) * (1 - _ECCENTRICITY_SQUARED))
+    return np.degrees(np.column_stack([np.arctan2(y, x), lat]))
+
+
+def _contradiction(crs: CRS, bounds: np.ndarray, cause: str) -> InputError:
+    west, south, east, north = bounds
+    return InputError(
+        f"The coordinates contradict the CRS ({crs.name}): x runs from {west:,.6g} to {east:,.6g} "
+        f"and y from {south:,.6g} to {north:,.6g}, {cause}. Give the true CRS with "
+        "set_crs(..., allow_override=True), or pass distance='planar' to use them as they are."
+    )
+
+
+def looks_like_degrees(bounds: np.ndarray) -> bool:
+    west, south, east, north = bounds
+    return bool(west >= -180.01 and east <= 360.01 and south >= -90.01 and north <= 90.01)
+
+
+def _degrees_per_unit(crs: CRS) -> float:
+    return float(np.degrees(crs.axis_info[0].unit_conversion_factor))
+
+
+def _check_bounds(crs: CRS, bounds: np.ndarray) -> None:
+    if crs.is_geographic:
+        if (np.abs(bounds * _degrees_per_unit(crs)) > [540, 90.01, 540, 90.01]).any():
+            swapped = looks_like_degrees(bounds[[1, 0, 3, 2]])
+            cause = "so x and y may be swapped" if swapped else "which cannot be degrees"
+            raise _contradiction(crs, bounds, cause)
+    elif looks_like_degrees(bounds):
+        raise _contradiction(crs, bounds, "which look like degrees, not projected units")
+
+
+def _check_area_of_use(crs: CRS, bounds: np.ndarray, lonlat: np.ndarray) -> None:
+    area = crs.area_of_use
+    if area is None or crs.is_geographic:
+        return
+    lon, lat = lonlat[np.isfinite(lonlat[:, 0])].T
+    margin, width = _DEGREES_BEYOND_AREA_OF_USE, (area.east - area.west) % 360 or 360
+    near = (lon - area.west + margin) % 360 <= width + 2 * margin
+    if not (near & (lat > area.south - margin) & (lat < area.north + margin)).any():
+        raise _contradiction(crs, bounds, "which lie far outside the region that it covers")
+
+
+def _simple_parts(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    parts, owner = geometries, np.arange(len(geometries))
+    while (nested := shapely.get_type_id(parts) > _POLYGON).any():
+        inner, index = shapely.get_parts(parts[nested], return_index=True)
+        parts, owner = np.r_[parts[~nested], inner], np.r_[owner[~nested], owner[nested][index]]
+    return parts, owner
+
+
+def _sums(group: np.ndarray, vectors: np.ndarray, size: int) -> np.ndarray:
+    return np.column_stack([np.bincount(group, column, size) for column in vectors.T])
+
+
+def _densified(
+    xy: np.ndarray, ring: np.ndarray, to_space: ToSpace
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Vertices in space, their rings, and the rings that jump across the map's seam.
+
+    An edge is straight in its own CRS, so a long one is cut up there. An edge that jumps the
+    seam, such as from 179 to -179 degrees, is left as a chord.
+    """
+    points = to_space(xy)
+    step = np.diff(xy, axis=0)
+    chord = np.linalg.norm(np.diff(points, axis=0), axis=1)
+    is_edge = ring[1:] == ring[:-1]
+    flat = np.linalg.norm(step, axis=1)
+    # An edge round the whole globe has no chord, but is long on the map.
+    circles = (chord < 1e-6) & (flat > 1e-3 * np.ptp(xy[:, 0]))
+    long = np.flatnonzero(is_edge & ((chord > _LONGEST_EDGE_KM) | circles | (flat > 100 * chord)))
+    if not len(long):
+        return points, ring, ring[:0]
+    to_middle = np.linalg.norm(to_space(xy[long] + 0.5 * step[long]) - points[long], axis=1)
+    jumping = np.unique(ring[long[~(to_middle <= chord[long] + 1e-6) & ~circles[long]]])
+    pieces = np.ones(len(xy), int)
+    pieces[long] = np.ceil(np.nan_to_num(2 * to_middle) / _LONGEST_EDGE_KM).clip(1)
+    pieces[np.isin(ring, jumping)] = 1
+    if pieces.max() == 1:
+        return points, ring, jumping
+    source = np.repeat(np.arange(len(xy)), pieces)
+    along = (np.arange(len(source)) - (np.cumsum(pieces) - pieces)[source]) / pieces[source]
+    points, new = points[source], along > 0
+    points[new] = to_space(xy[source[new]] + along[new, None] * step[source[new]])
+    return points, ring[source], jumping
+
+
+def _mass_centres(geometries: np.ndarray, to_space: ToSpace) -> tuple[np.ndarray, np.ndarray]:
+    """Centres of mass in space, NaN without area; and which geometries jump the seam."""
+    count = len(geometries)
+    parts, owner = _simple_parts(geometries)
+    polygonal = shapely.get_type_id(parts) == _POLYGON
+    rings, polygon = shapely.get_rings(parts[polygonal], return_index=True)
+    jumps = np.zeros(count, bool)
+    if not len(rings):
+        return np.full((count, 3), np.nan), jumps
+    owner = owner[polygonal][polygon]
+    points, ring, jumping = _densified(*shapely.get_coordinates(rings, return_index=True), to_space)
+    jumps[owner[jumping]] = True
+
+    # A fan of triangles from each ring's mean vertex; those that fold back count negatively.
+    size = len(rings)
+    apex = _sums(ring, points, size) / np.bincount(ring, minlength=size).clip(1)[:, None]
+    spokes, edge_ring = points - apex[ring], ring[1:]
+    normals = np.cross(spokes[:-1], spokes[1:]) * (ring[1:] == ring[:-1])[:, None]
+    facing = np.einsum("ij,ij->i", normals, _sums(edge_ring, normals, size)[edge_ring])
+    area = np.sign(facing) * np.linalg.norm(normals, axis=1)
+    ring_area = np.bincount(edge_ring, area, size)
+    moment = _sums(edge_ring, area[:, None] * (spokes[:-1] + spokes[1:]) / 3, size)
+    sign = np.where(np.r_[True, polygon[1:] != polygon[:-1]], 1.0, -1.0)  # holes follow shells
+    total = np.bincount(owner, sign * ring_area, count)
+    moments = _sums(owner, sign[:, None] * (moment + ring_area[:, None] * apex), count)
+    return moments / np.where(total > 1e-14, total, np.nan)[:, None], jumps
+
+
+def _centres(geometries: np.ndarray, to_space: ToSpace) -> np.ndarray:
+    centres, jumps = _mass_centres(geometries, to_space)
+    # A ring that jumps the seam is invalid only on the flat map, and mending it would tear it.
+    invalid = ~jumps & ~shapely.is_missing(geometries) & ~shapely.is_valid(geometries)
+    if invalid.any():
+        centres[invalid] = _mass_centres(shapely.make_valid(geometries[invalid]), to_space)[0]
+    thin = np.flatnonzero(np.isnan(centres[:, 0]))
+    xy, owner = shapely.get_coordinates(geometries[thin], return_index=True)
+    counts = np.bincount(owner, minlength=len(thin))
+    centres[thin] = (
+        _sums(owner, to_space(xy), len(thin)) / np.where(counts, counts, np.nan)[:, None]
+    )
+    return centres
+
+
+def usable(geometries: Any) -> np.ndarray:
+    """The geometries, with None for any that is empty or has no finite position."""
+    array = np.asarray(geometries, dtype=object)
+    return np.where(np.isfinite(shapely.bounds(array)).all(axis=1), array, None)
+
+
+def ellipsoidal_centroids(geometries: np.ndarray, crs: CRS) -> np.ndarray:
+    """WGS 84 longitude and latitude; NaN where there is no geometry."""
+    present = ~shapely.is_missing(geometries)
+    if not present.any():
+        return np.full((len(geometries), 2), np.nan)
+    bounds = shapely.total_bounds(geometries)
+    try:
+        # Vertices stay on their own datum, which is quick; only the centroids are shifted.
+        own = crs if crs.is_geographic else crs.geodetic_crs
+        to_own = None if crs.is_geographic else Transformer.from_crs(crs, own, always_xy=True)
+        to_wgs84 = Transformer.from_crs(own, 4326, always_xy=True)
+    except (ProjError, TypeError) as error:
+        raise InputError(
+            f"The CRS ({crs.name}) is not tied to the Earth. Pass distance='planar'."
+        ) from error
+    assert own is not None
+    _check_bounds(crs, bounds)
+    degrees = _degrees_per_unit(own)
+
+    def to_space(xy: np.ndarray) -> np.ndarray:
+        lonlat = xy if to_own is None else np.column_stack(to_own.transform(xy[:, 0], xy[:, 1]))
+        return earth_centred(np.where(np.isfinite(lonlat), lonlat, np.nan) * degrees)
+
+    vertices = np.cumsum(shapely.get_num_coordinates(geometries) + 5)
+    chunks = np.split(geometries, np.flatnonzero(np.diff(vertices // _CHUNK_VERTICES)) + 1)
+    lonlat = _lonlat_above(np.concatenate([_centres(chunk, to_space) for chunk in chunks]))
+    lonlat = np.column_stack(to_wgs84.transform(*(lonlat / degrees).T))
+    if not np.isfinite(lonlat[present]).all():
+        raise _contradiction(crs, bounds, "and some of these lie nowhere on the Earth")
+    lonlat[~present] = np.nan
+    _check_area_of_use(crs, bounds, lonlat)
+    return lonlat
+
+
+def planar_centroids(geometries: np.ndarray) -> np.ndarray:
+    mended = geometries.copy()
+    invalid = ~shapely.is_missing(geometries) & ~shapely.is_valid(geometries)
+    mended[invalid] = shapely.make_valid(geometries[invalid])
+    return shapely.bounds(shapely.centroid(mended))[:, :2]

@@ -1,0 +1,153 @@
+"""``fit`` and ``predict``: a frame in, a frame with results out."""
+
+from dataclasses import replace
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from svgeo._engine.runner import Runner
+from svgeo._errors import InputError, listing, warn
+from svgeo._frame import record
+from svgeo._frame.call import Call
+from svgeo._frame.columns import CORE
+from svgeo._frame.formula import field_suffixes
+from svgeo._frame.inputs import Inputs, read_added, read_inputs, to_areas
+from svgeo._frame.locations import geometry_of, is_column_pair
+from svgeo._frame.restore import describe_inputs, restore_inputs
+from svgeo._frame.results import (
+    own_columns,
+    owned_after,
+    reciprocal,
+    require_free,
+    result_columns,
+    with_columns,
+)
+from svgeo._model.data import Estimates
+from svgeo._model.methods import estimate
+from svgeo._model.sample import Sample
+from svgeo._version import __version__
+
+
+def _describe(inputs: Inputs, sample: Sample, fitted: Estimates) -> record.Model:
+    call, options = inputs.call, inputs.call.options
+    constant = dict(zip(inputs.terms, sample.coefficients(sample.constant), strict=True))
+    return record.Model(
+        formula=call.formula,
+        family=call.family.name,
+        method=options.method,
+        kernel=options.kernel,
+        adaptive=options.adaptive,
+        distance=inputs.locations.distance,
+        mse=call.mse,
+        n_boot=call.n_boot,
+        seed=options.seed,
+        level=call.level,
+        prefix=call.prefix,
+        bandwidth=fitted.bandwidth,
+        bandwidth_unit="neighbours" if options.adaptive else inputs.locations.bandwidth_unit,
+        bandwidth_selected=options.bandwidth is None and len(fitted.cv_curve) > 1,
+        cv_score=fitted.cv_score,
+        constant_cv_score=fitted.constant_cv_score,
+        cv_curve=fitted.cv_curve,
+        constant=constant | {"nu": float(reciprocal(sample.tau(sample.constant[-1])))},
+        terms=field_suffixes(inputs.terms),
+        n_areas=len(inputs.observed),
+        n_sampled=sample.m,
+        neighbours=float(np.median(fitted.effective_n[inputs.sampled[inputs.usable]])),
+        effective_parameters=fitted.effective_parameters,
+        approximate=fitted.approximate,
+        approximation_error=fitted.approximation_error,
+        details=fitted.details,
+        notes=tuple(inputs.notes),
+        version=__version__,
+    )
+
+
+def _kept_inputs(frame: pd.DataFrame, inputs: Inputs) -> dict[str, np.ndarray]:
+    """Inputs that are not columns of the user's become columns, so that a refit finds them."""
+    call, kept = inputs.call, {}
+    replaced = own_columns(frame, call.prefix)
+    lost = [name for name in inputs.columns if name in replaced]
+    if lost:
+        raise InputError(
+            f"The fit reads {listing(lost)}, which its own results would replace. Copy it to "
+            "another name, or pass another prefix=."
+        )
+    if not isinstance(call.size, str):
+        kept["input_size"] = inputs.size
+    if isinstance(call.coords, gpd.GeoSeries):
+        kept["input_x"], kept["input_y"] = inputs.locations.xy.T
+    return kept
+
+
+def fit(frame: pd.DataFrame, call: Call, runner: Runner) -> pd.DataFrame:
+    require_free(frame, call.prefix, CORE)
+    inputs = read_inputs(frame, call)
+    kept = _kept_inputs(frame, inputs)
+    options, count = call.options, int(inputs.sampled.sum())
+    if options.adaptive and count < (options.bandwidth or 0) < np.inf:
+        raise InputError(
+            f"bandwidth={options.bandwidth:,.0f} neighbours is more than the {count:,} sampled "
+            "areas. Use fewer, or bandwidth='cv'."
+        )
+    for note in inputs.notes:
+        warn(note)
+    sample = Sample(to_areas(frame, inputs))
+    fitted = estimate(sample, options, runner)
+    if fitted.flags.get("fallback", np.zeros(1)).mean() > 0.5 and options.bandwidth is not None:
+        inputs.notes.append(
+            f"At bandwidth={options.bandwidth:g}, most areas have too little data nearby and were "
+            "pulled toward the constant model. Check the bandwidth's unit, or use bandwidth='cv'."
+        )
+        warn(inputs.notes[-1])
+    columns = result_columns(inputs, fitted) | kept
+    result = with_columns(frame, call.prefix, columns, new_fit=True)
+    result.attrs[record.KEY] = record.make_record(
+        _describe(inputs, sample, fitted),
+        describe_inputs(inputs),
+        owned_after(frame, result, call.prefix, columns),
+    )
+    return result
+
+
+def refit(frame: pd.DataFrame, inputs: Inputs, runner: Runner) -> Estimates:
+    """The fit again, without its bootstrap."""
+    options = replace(inputs.call.options, n_boot=0)
+    return estimate(Sample(to_areas(frame, inputs)), options, runner)
+
+
+def predict(
+    frame: pd.DataFrame, other: Any, coords: Any, graph: Any, runner: Runner
+) -> pd.DataFrame:
+    if not isinstance(other, pd.DataFrame):
+        raise InputError("predict needs a GeoDataFrame with the formula's covariates.")
+    inputs = restore_inputs(frame, graph, needs_graph=True)
+    call = inputs.call
+    require_free(other, call.prefix, CORE)
+    if coords is None and is_column_pair(call.coords):
+        coords = call.coords
+    elif is_column_pair(coords) and inputs.locations.on_earth:
+        raise InputError("The fit measured distance on the Earth. Pass coords= as a GeoSeries.")
+    added = read_added(inputs, other, coords)
+    unreferenced = not (inputs.locations.on_earth or inputs.locations.crs or call.coords)
+    if unreferenced and getattr(geometry_of(other), "crs", None):
+        added.notes.append(
+            "The fit had no CRS, so the coordinates of these areas are used as they are. If they "
+            "are in another system, call set_crs on the fitted areas and fit again."
+        )
+    for note in added.notes:
+        warn(note)
+    areas = to_areas(frame, inputs, (other, added))
+    fitted = estimate(Sample(areas), call.options, runner)
+    assert areas.added is not None
+    columns = result_columns(added, fitted.reordered(np.flatnonzero(areas.added)))
+    result = with_columns(other, call.prefix, columns, new_fit=True)
+    # The record lets maps and exceedance describe the predictions; they cannot be refitted.
+    result.attrs[record.KEY] = record.make_record(
+        record.require_model(frame),
+        {"predicted": True},
+        owned_after(other, result, call.prefix, columns),
+    )
+    return result

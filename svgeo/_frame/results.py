@@ -1,0 +1,108 @@
+"""Arrays to result columns, put beside the user's own without touching them."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svgeo._errors import InputError, listing
+from svgeo._frame import record
+from svgeo._frame.columns import CORE, OPTIONAL, term_suffixes
+from svgeo._frame.flags import flag_text
+from svgeo._frame.formula import field_suffixes
+from svgeo._frame.inputs import Inputs
+from svgeo._model.data import Estimates
+from svgeo._model.intervals import interval
+
+
+def spread_over(usable: np.ndarray, values: np.ndarray, fill: Any = np.nan) -> np.ndarray:
+    full = np.full(len(usable), fill, dtype=values.dtype)
+    full[usable] = values
+    return full
+
+
+def reciprocal(tau: Any) -> Any:
+    return np.divide(1.0, tau, out=np.full(np.shape(tau), np.inf), where=np.asarray(tau) > 0)
+
+
+def result_columns(inputs: Inputs, fitted: Estimates) -> dict[str, np.ndarray]:
+    """By suffix, over all rows of the frame."""
+    usable, sampled = inputs.usable, inputs.sampled
+    rmse = np.sqrt(fitted.mse)
+    lower, upper = interval(
+        inputs.call.family, fitted.estimate, fitted.posterior_variance, inputs.call.level
+    )
+    size = np.abs(fitted.estimate)
+    modelled = {
+        "estimate": fitted.estimate,
+        "mse": fitted.mse,
+        "rmse": rmse,
+        "cv": np.divide(rmse, size, out=np.full(len(size), np.inf), where=size > 0),
+        "lower": lower,
+        "upper": upper,
+        "posterior_sd": np.sqrt(fitted.posterior_variance),
+        "prior_mean": fitted.prior_mean,
+        "shrinkage": 1 / (1 + np.where(sampled, inputs.n, 0)[usable] * fitted.tau),
+        "nu": reciprocal(fitted.tau),
+    }
+    for kind, values in (("beta", fitted.beta), ("se", fitted.se)):
+        for k, suffix in enumerate(field_suffixes(inputs.terms).values()):
+            modelled[f"{kind}_{suffix}"] = values[:, k]
+    flags = {word: spread_over(usable, rows, False) for word, rows in fitted.flags.items()}
+    flags |= inputs.gaps | {"non_sampled": usable & ~sampled}
+    return (
+        {"direct": inputs.direct}
+        | {suffix: spread_over(usable, values) for suffix, values in modelled.items()}
+        | {"sampled": sampled, "flag": flag_text(flags, len(usable))}
+    )
+
+
+def _recorded_columns(frame: pd.DataFrame) -> list[str]:
+    readable = record.optional_model(frame) is not None
+    return list(frame.attrs[record.KEY]["columns"]) if readable else []
+
+
+def own_columns(frame: pd.DataFrame, prefix: str) -> list[str]:
+    """The columns of an earlier fit under this prefix."""
+    terms = [t for t in term_suffixes(frame, prefix) if f"{prefix}se_{t}" in frame.columns]
+    recorded = _recorded_columns(frame)
+    if any(prefix + suffix in recorded for suffix in CORE):
+        starts = (f"{prefix}beta_", f"{prefix}se_")
+        fixed = {prefix + suffix for suffix in CORE | OPTIONAL}
+        return [n for n in recorded if n in frame.columns and (n in fixed or n.startswith(starts))]
+    # Without a record, as after a merge, only a nearly whole set of results counts as a fit.
+    if sum(prefix + suffix in frame.columns for suffix in CORE) < len(CORE) - 3:
+        return []
+    suffixes = [*CORE, *OPTIONAL, *(f"{kind}_{t}" for kind in ("beta", "se") for t in terms)]
+    return [prefix + suffix for suffix in suffixes if prefix + suffix in frame.columns]
+
+
+def require_free(frame: pd.DataFrame, prefix: str, suffixes: Any) -> None:
+    own = own_columns(frame, prefix)
+    taken = [prefix + s for s in suffixes if prefix + s in frame.columns and prefix + s not in own]
+    if taken:
+        raise InputError(
+            f"The results would overwrite your own column(s) {listing(taken)}. Rename them, or "
+            "fit with another prefix=."
+        )
+
+
+def with_columns(
+    frame: pd.DataFrame, prefix: str, columns: dict[str, np.ndarray], *, new_fit: bool = False
+) -> pd.DataFrame:
+    """A copy with these results. ``attrs`` gets the record's list of columns brought up to date."""
+    require_free(frame, prefix, columns)
+    stale = own_columns(frame, prefix) if new_fit else []
+    result = frame.drop(columns=stale).copy()
+    result.attrs = copy.deepcopy(frame.attrs)
+    for suffix, values in columns.items():
+        result[prefix + suffix] = values
+    if record.optional_model(frame) is not None:
+        result.attrs[record.KEY]["columns"] = owned_after(frame, result, prefix, columns)
+    return result
+
+
+def owned_after(frame: pd.DataFrame, result: pd.DataFrame, prefix: str, added: Any) -> list[str]:
+    kept = [name for name in _recorded_columns(frame) if name in result.columns]
+    return list(dict.fromkeys(kept + [prefix + suffix for suffix in added]))

@@ -1,0 +1,150 @@
+"""Choosing the bandwidth by leave-one-out cross-validation, equation (4) of the paper."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from svgeo._engine.anchors import Targets
+from svgeo._engine.fitter import Smoother
+from svgeo._engine.neighbours import KERNELS
+from svgeo._engine.runner import Runner
+from svgeo._model.data import Options
+from svgeo._model.local import constant_left_out, leave_one_out, sampled_targets, uses_anchors
+from svgeo._model.sample import Sample
+
+_ISOLATED_SPACINGS = 4.0
+_ISOLATED_INFLUENCE = 5.0
+_REMOTE_RADII = 2.0
+_MAX_RANK = 12
+_TIE = 1e-3  # a local model must beat the constant one by more than the scores' own error
+_RIVAL_PEAK = 0.5
+
+
+class Layout(NamedTuple):
+    """What the search needs to know of where the sampled areas lie."""
+
+    spacing: float  # the median distance within which an area has p + 1 others
+    radius: float
+    influence: np.ndarray  # the most that each area may add to or take from a score
+
+
+def survey_layout(sample: Sample) -> Layout:
+    points = sample.points[: sample.m]
+    rank = min(sample.p + 2, sample.m)
+    distances, nearest = cKDTree(points).query(points, min(rank, _MAX_RANK))
+    reach = distances[:, -1]
+    from_centre = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+    radius = float(from_centre.max())
+    spacing = float(np.median(reach[reach > 0])) if reach.any() else radius / np.sqrt(sample.m)
+    # An island is far more isolated than its neighbours are; thinly settled country is not.
+    around = np.maximum(reach[nearest[:, -1]], spacing)
+    influence = np.where(reach > _ISOLATED_SPACINGS * around, _ISOLATED_INFLUENCE, np.inf)
+    spacing *= np.sqrt(max(rank / _MAX_RANK, 1))
+    bulk = max(float(np.quantile(from_centre, 0.9)), spacing * _ISOLATED_SPACINGS)
+    influence[reach > _REMOTE_RADII * bulk] = 0.0
+    return Layout(spacing, radius, influence)
+
+
+def bandwidth_grid(sample: Sample, options: Options, layout: Layout, ratio: float) -> np.ndarray:
+    """Descending, from nearly constant to about as many areas as parameters."""
+    spread = KERNELS[options.kernel].spread
+    if layout.radius == 0:
+        return np.zeros(0)
+    if options.adaptive:
+        low, high = min(max(0.5 * (sample.p + 1) / spread**2, 2), sample.m), float(sample.m)
+    else:
+        low, high = 0.5 * layout.spacing / spread, 4 * layout.radius / spread
+    # Counted from below, so that a remote area lengthens the grid without moving it.
+    grid = low * ratio ** np.arange(np.ceil(np.log(high / low) / np.log(ratio)) + 1)
+    return np.unique(np.minimum(np.rint(grid), high) if options.adaptive else grid)[::-1]
+
+
+class CrossValidation:
+    """Scores bandwidths, and keeps the leave-one-out parameters of the best."""
+
+    def __init__(self, sample: Sample, options: Options, layout: Layout, runner: Runner) -> None:
+        self._sample, self._options, self._layout, self._runner = sample, options, layout, runner
+        self._anchors = uses_anchors(sample, options)
+        self._constant = constant_left_out(sample, runner)
+        self._constant_density = sample.log_density(self._constant)
+        self.scores = {np.inf: float(self._constant_density.sum())}
+        self.best, self.best_theta = np.inf, self._constant
+        self.last_theta = self._constant
+
+    def _smoother(self, bandwidth: float) -> Smoother:
+        return Smoother(self._options.kernel, bandwidth, self._options.adaptive)
+
+    def _targets(self, bandwidth: float) -> Targets:
+        return sampled_targets(self._sample, self._smoother(bandwidth), self._anchors)
+
+    def score(self, bandwidth: float, targets: Targets | None = None) -> float:
+        self.last_theta = leave_one_out(
+            self._sample,
+            self._smoother(bandwidth),
+            targets or self._targets(bandwidth),
+            self._runner,
+            start=self.last_theta,
+            toward=self._constant,
+        ).theta
+        gain = self._sample.log_density(self.last_theta) - self._constant_density
+        limit = self._layout.influence
+        score = self.scores[np.inf] + float(np.clip(gain, -limit, limit).sum())
+        self.scores[bandwidth] = score
+        if score > max(self.scores[self.best], self.scores[np.inf] + _TIE):
+            self.best, self.best_theta = bandwidth, self.last_theta
+        return score
+
+    def search(self, give_up: float | None = None) -> float:
+        """Scan a log grid, then climb its peaks. The scan ends ``give_up`` below the best."""
+        sample, adaptive = self._sample, self._options.adaptive
+        ratio = 2.0 if self._anchors or adaptive else 2**0.5
+        give_up = 20 + 0.05 * sample.m if give_up is None else give_up
+        grid, scores = bandwidth_grid(sample, self._options, self._layout, ratio), []
+        for bandwidth in grid:
+            scores.append(self.score(float(bandwidth)))
+            if scores[-1] < self.scores[self.best] - give_up:
+                break
+        padded = [self.scores[np.inf], *scores, -np.inf]
+        good = self.scores[self.best] - _RIVAL_PEAK
+        peaks = [k for k, s in enumerate(scores) if s >= max(padded[k], padded[k + 2], good)]
+        for k in sorted(peaks, key=lambda k: -scores[k])[:2]:
+            self._climb([float(grid[j]) for j in (min(k + 1, len(scores) - 1), k, max(k - 1, 0))])
+        return self.best
+
+    def _climb(self, bracket: list[float]) -> None:
+        """Successive parabolas in log bandwidth, within (low, middle, high)."""
+        low, middle, high = bracket
+        self.last_theta = self.best_theta
+        # One lattice for the whole climb keeps the score smooth.
+        targets = self._targets(float(np.sqrt(low * middle)))
+        # A parabola is trusted once both of its ends are this near.
+        near = 0.2 if self._anchors else 0.07
+        for attempt in range(12):
+            left, right = np.log(middle / low), np.log(high / middle)
+            if left * right == 0:
+                step = 0.5 * (right - left)
+                if attempt == 2:
+                    break
+            else:
+                drop_left = self.scores[middle] - self.scores[low]
+                drop_right = self.scores[middle] - self.scores[high]
+                curvature = drop_left * right + drop_right * left + 1e-300
+                step = 0.5 * (drop_left * right**2 - drop_right * left**2) / curvature
+                if abs(step) < near / 20 and max(left, right) < near:
+                    break
+                # A far end bends the parabola: close in from that side.
+                if abs(step) < near / 4 and max(left, right) >= near:
+                    step = 0.6 * (near if right > left else -near)
+            trial = middle * float(np.exp(step))
+            if self._options.adaptive:
+                trial = float(round(trial))
+                if trial in (low, middle, high):
+                    trial = middle + (1 if high - middle > middle - low else -1)
+            if not low < trial < high or trial == middle:
+                break
+            if self.score(trial, targets) > self.scores[middle]:
+                low, high = (middle, high) if trial > middle else (low, middle)
+                middle = trial
+            else:
+                low, high = (low, trial) if trial > middle else (trial, high)

@@ -1,0 +1,112 @@
+"""Binomial-beta: z ~ Binomial(n, mu), mu ~ Beta(nu m, nu (1 - m))."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from svgeo._engine.compiling import TILE
+from svgeo._engine.likelihood import read_area, write_area
+from svgeo._engine.special import clip, exp, log1p_pair, log_rising
+from svgeo._model.families.base import Array, Family, mid_score
+
+_MAX_ETA = 36.0  # beyond it, 1 - m rounds to zero
+_MAX_SUMMED = 200
+_MAX_HYPERGEOMETRIC = 10**9 - 1  # NumPy's limit
+
+
+def binomial_terms(tile: Any, out: Any) -> None:
+    for k in range(TILE):
+        z, n, eta, tau = read_area(tile, out, k)
+        eta = clip(eta, -_MAX_ETA, _MAX_ETA)
+        odds = exp(eta)
+        rest = 1.0 / (1.0 + odds)
+        mean = odds * rest
+        nu = 1.0 / tau
+        a0, a1, a2 = log_rising(nu * mean, z)
+        b0, b1, b2 = log_rising(nu * rest, n - z)
+        c0, c1, c2 = log_rising(nu, n)
+        write_area(
+            out,
+            k,
+            a0 + (b0 - c0) + z * eta - n * log1p_pair(odds)[0],
+            (rest * (a1 + z) - mean * (b1 + (n - z)), (c1 - b1) - a1),
+            (
+                rest * rest * a2 + mean * (mean * b2 - rest * (a1 + b1 + n)),
+                mean * b2 - rest * a2,
+                a2 + (b2 - c2),
+            ),
+        )
+
+
+def _shapes(mean: Array, variance: Array) -> tuple[Array, Array]:
+    nu = np.clip(mean * (1 - mean) / variance - 1, 1e-3, 1e15)
+    return nu * mean, nu * (1 - mean)
+
+
+class Binomial(Family):
+    name = "binomial"
+    aliases = ("binomial-beta", "beta-binomial")
+    terms = staticmethod(binomial_terms)
+    variance_coefficients = (0.0, 1.0, -1.0)
+    bounds = (0.0, 1.0)
+    size_arguments = ("trials",)
+    uninformative = (
+        "every area is at 0% or 100%, so sampling noise cannot be told from real differences"
+    )
+
+    def mean(self, eta: Array) -> Array:
+        return special.expit(np.clip(eta, -_MAX_ETA, _MAX_ETA))
+
+    def link(self, mean: Array) -> Array:
+        return special.logit(mean)
+
+    def cumulant(self, eta: Array) -> Array:
+        return np.logaddexp(0, eta)
+
+    def log_constant(self, response: Array, n: Array) -> Array:
+        return -np.log1p(n) - special.betaln(response + 1, n - response + 1)
+
+    def informative(self, response: Array, n: Array) -> Array:
+        return (response > 0) & (response < n)
+
+    def draw_means(self, rng: np.random.Generator, mean: Array, tau: Array) -> Array:
+        return rng.beta(mean / tau, (1 - mean) / tau)
+
+    def draw_response(self, rng: np.random.Generator, truth: Array, n: Array) -> Array:
+        # Trials may be an effective sample size, and so fractional.
+        whole = np.maximum(np.rint(n), 1)
+        return np.minimum(rng.binomial(whole.astype(np.int64), truth) * (n / whole), n)
+
+    def thin(
+        self, rng: np.random.Generator, response: Array, n: Array, share: float
+    ) -> tuple[Array, Array, Array, Array]:
+        trials, events = np.rint(n).astype(np.int64), np.rint(response).astype(np.int64)
+        drawn = np.floor(share * trials + rng.random(len(n))).astype(np.int64)
+        kept = rng.binomial(events, share)
+        exact = trials <= _MAX_HYPERGEOMETRIC
+        kept[exact] = rng.hypergeometric(events[exact], (trials - events)[exact], drawn[exact])
+        return 1.0 * kept, 1.0 * drawn, 1.0 * (events - kept), 1.0 * (trials - drawn)
+
+    def quantile(self, probability: float, mean: Array, variance: Array) -> Array:
+        return special.betaincinv(*_shapes(mean, variance), probability)
+
+    def survival(self, value: Array, mean: Array, variance: Array) -> Array:
+        return special.betaincc(*_shapes(mean, variance), np.clip(value, 0, 1))
+
+    def residual(self, response: Array, n: Array, mean: Array, tau: Array) -> Array:
+        flipped = response > n / 2
+        z, mean = np.where(flipped, n - response, response), np.where(flipped, 1 - mean, mean)
+        # A large count is nearly continuous; a small one has its probabilities summed.
+        variance = self.variance(mean) * (1 / n + tau) / (1 + tau)
+        below, at = 1 - self.survival(z / n, mean, variance), np.zeros(len(z))
+        summed = np.flatnonzero(z <= _MAX_SUMMED)
+        below[summed] = 0
+        for count in range(_MAX_SUMMED + 1):
+            summed = summed[np.rint(z[summed]) >= count]
+            trials = np.maximum(n[summed], count)
+            below[summed] += at[summed]
+            at[summed] = np.exp(
+                self.log_density(count, trials, self.link(mean[summed]), tau[summed])
+            )
+        return np.where(flipped, -1, 1) * mid_score(below, at)

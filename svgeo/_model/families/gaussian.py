@@ -1,0 +1,79 @@
+"""Fay-Herriot: y ~ N(mu, 1 / n), mu ~ N(m, 1 / nu)."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from svgeo._engine.compiling import TILE
+from svgeo._engine.likelihood import read_area, write_area
+from svgeo._engine.special import log
+from svgeo._model.families.base import Array, Family
+
+
+def gaussian_terms(tile: Any, out: Any) -> None:
+    for k in range(TILE):
+        y, n, eta, tau = read_area(tile, out, k)
+        shrinkage = 1.0 / (1.0 + n * tau)
+        own = n * tau * shrinkage
+        pull = (y - eta) * n * shrinkage
+        square = (y - eta) * pull
+        write_area(
+            out,
+            k,
+            0.5 * (log(shrinkage) - square),
+            (pull, 0.5 * own * (square - 1.0)),
+            (-n * shrinkage, -own * pull, 0.5 * own * (shrinkage * (square - 1.0) - own * square)),
+        )
+
+
+class Gaussian(Family):
+    name = "gaussian"
+    aliases = ("fay-herriot",)
+    terms = staticmethod(gaussian_terms)
+    variance_coefficients = (1.0, 0.0, 0.0)
+    bounds = (-np.inf, np.inf)
+    size_arguments = ("variance", "se", "moe")
+    counts = False
+
+    def mean(self, eta: Array) -> Array:
+        return eta
+
+    def link(self, mean: Array) -> Array:
+        return mean
+
+    def cumulant(self, eta: Array) -> Array:
+        return 0.5 * eta * eta
+
+    def log_constant(self, response: Array, n: Array) -> Array:
+        return 0.5 * np.log(n / (2 * np.pi))
+
+    def eta_unit(self, response: Array, n: Array) -> float:
+        return float(np.sqrt(np.var(response) + np.median(1 / n)))
+
+    def rough_mean(self, response: Array, n: Array) -> Array:
+        return response
+
+    def direct(self, response: Array, n: Array) -> Array:
+        return response
+
+    def draw_means(self, rng: np.random.Generator, mean: Array, tau: Array) -> Array:
+        return rng.normal(mean, np.sqrt(tau))
+
+    def draw_response(self, rng: np.random.Generator, truth: Array, n: Array) -> Array:
+        return rng.normal(truth, 1 / np.sqrt(n))
+
+    def thin(
+        self, rng: np.random.Generator, response: Array, n: Array, share: float
+    ) -> tuple[Array, Array, Array, Array]:
+        noise = rng.normal(0, np.sqrt(share * (1 - share) / n))
+        return response + noise / share, share * n, response - noise / (1 - share), (1 - share) * n
+
+    def quantile(self, probability: float, mean: Array, variance: Array) -> Array:
+        return mean + special.ndtri(probability) * np.sqrt(variance)
+
+    def survival(self, value: Array, mean: Array, variance: Array) -> Array:
+        return special.ndtr((mean - value) / np.sqrt(variance))
+
+    def residual(self, response: Array, n: Array, mean: Array, tau: Array) -> Array:
+        return (response - mean) / np.sqrt(tau + 1 / n)
