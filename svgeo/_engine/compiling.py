@@ -28,7 +28,8 @@ _INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 inlined: Any = numba.njit(fastmath=_EXACT, forceinline=True, **_INTERNAL)
 summing: Any = numba.njit(fastmath=_SUMS, forceinline=True, **_INTERNAL)
-routine: Any = numba.njit(fastmath=_EXACT, **_INTERNAL)
+reordering: Any = numba.njit(fastmath=_SUMS, forceinline=False, **_INTERNAL)
+routine: Any = numba.njit(fastmath=_EXACT, forceinline=False, **_INTERNAL)
 
 
 @cache
@@ -87,6 +88,16 @@ def call_terms(_context: Any, address: Any, tile: Any, out: Any) -> Any:
         builder.call(builder.inttoptr(values[0], kind.as_pointer()), pointers)
 
     return types.void(address, tile, out), generate
+
+
+@intrinsic
+def never_inline(_context: Any) -> Any:
+    """Called in a large routine, it spares LLVM from optimising a copy at each call site."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, _values: Any) -> None:
+        builder.function.attributes.add("noinline")
+
+    return types.void(), generate
 
 
 class _Announcer(event.Listener):

@@ -9,7 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from svgeo._engine.compiling import TILE, call_terms, entry_point, inlined, routine, summing
+from svgeo._engine.compiling import (
+    TILE,
+    call_terms,
+    entry_point,
+    inlined,
+    never_inline,
+    routine,
+    summing,
+)
 
 # A fit that ends on this floor is on the boundary, nu = inf.
 MIN_DISPERSION = 1e-7
@@ -20,8 +28,9 @@ RESPONSE, SIZE, WEIGHT, SLOPES, DESIGN = 0, 1, 2, 3, 6
 # Rows of a family's terms. It reads ETA and TAU = 1 / nu, and writes the log density and its
 # derivatives in eta and d = log(tau). `tile_terms` turns those in d into those in t.
 ETA, TAU, VALUE, BY_ETA, BY_D, BY_ETA_ETA, BY_ETA_D, BY_D_D = range(8)
-_PRODUCT = 8
-TERM_ROWS = 9
+_PRODUCT, _CURVATURE, _MIXED = 8, 9, 10
+SPARE = 11 * TILE  # a family may use the memory from here on
+TERM_ROWS = 32
 
 
 class Likelihood(NamedTuple):
@@ -64,9 +73,18 @@ def dot(left: np.ndarray, i: int, right: np.ndarray, j: int) -> float:
     return total
 
 
+@summing
+def row_sum(tile: np.ndarray, i: int) -> float:
+    total = 0.0
+    for k in range(TILE):
+        total += tile[i, k]
+    return total
+
+
 @inlined
 def _multiply(terms: np.ndarray, i: int, tile: np.ndarray, j: int, into: int) -> None:
-    for k in range(TILE):
+    # With a constant length LLVM unrolls this first, and then dares not vectorise it.
+    for k in range(terms.shape[1]):
         terms[into, k] = terms[i, k] * tile[j, k]
 
 
@@ -74,6 +92,7 @@ def _multiply(terms: np.ndarray, i: int, tile: np.ndarray, j: int, into: int) ->
 def tile_terms(
     address: int, unit: float, tile: np.ndarray, theta: np.ndarray, terms: np.ndarray
 ) -> None:
+    never_inline()
     p = len(theta) - 1
     grown = math.expm1(theta[p])
     for k in range(TILE):
@@ -95,6 +114,7 @@ def tile_terms(
 @routine
 def evaluate(local: Likelihood, n_tiles: int, theta: np.ndarray, n_gradients: int) -> float:
     """Return the weighted log-likelihood, and fill in its gradients and information."""
+    never_inline()
     address, unit, tiles, terms, gradients, information = local
     p = len(theta) - 1
     for i in range(p + 1):
@@ -113,11 +133,11 @@ def evaluate(local: Likelihood, n_tiles: int, theta: np.ndarray, n_gradients: in
             for j in range(p):
                 gradients[row, j] += dot(terms, _PRODUCT, tile, DESIGN + j)
         information[p, p] -= dot(terms, BY_D_D, tile, WEIGHT)
-        _multiply(terms, BY_ETA_ETA, tile, WEIGHT, BY_ETA_ETA)
-        _multiply(terms, BY_ETA_D, tile, WEIGHT, BY_ETA_D)
+        _multiply(terms, BY_ETA_ETA, tile, WEIGHT, _CURVATURE)
+        _multiply(terms, BY_ETA_D, tile, WEIGHT, _MIXED)
         for i in range(p):
-            information[p, i] -= dot(terms, BY_ETA_D, tile, DESIGN + i)
-            _multiply(terms, BY_ETA_ETA, tile, DESIGN + i, _PRODUCT)
+            information[p, i] -= dot(terms, _MIXED, tile, DESIGN + i)
+            _multiply(terms, _CURVATURE, tile, DESIGN + i, _PRODUCT)
             for j in range(i + 1):
                 information[i, j] -= dot(terms, _PRODUCT, tile, DESIGN + j)
     return value

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from svgeo._engine.compiling import inlined, routine
+from svgeo._engine.compiling import inlined, never_inline, routine
 from svgeo._engine.special import exp
 
 _LEAF_SIZE = 24
@@ -75,6 +75,7 @@ def collect(
     tree: Tree, centre: np.ndarray, radius: float, skip: int, found: np.ndarray, squares: np.ndarray
 ) -> int:
     """List the points within ``radius``, except ``skip``, with their squared distances."""
+    never_inline()
     points, boxes, starts = tree
     leaves = len(starts) - 1
     limit = radius * radius

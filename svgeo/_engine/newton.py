@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from svgeo._engine.compiling import inlined, routine
+from svgeo._engine.compiling import inlined, never_inline, routine
 from svgeo._engine.likelihood import MAX_DISPERSION, MIN_DISPERSION, Likelihood, evaluate
 from svgeo._engine.special import clip
 
@@ -37,6 +37,7 @@ def newton_step(
     Negative pivots change sign, so the step always climbs. The dispersion is eliminated last,
     so clipping its step solves the bounded problem exactly.
     """
+    never_inline()
     p = len(step) - 1
     largest = 1e-300
     for i in range(p):
@@ -85,6 +86,7 @@ def objective(
     theta: np.ndarray,
 ) -> float:
     """The local log-likelihood, less a quadratic penalty worth ``strength`` average areas."""
+    never_inline()
     value = evaluate(local, n_tiles, theta, n_gradients)
     if strength > 0.0:
         for i in range(len(theta)):
@@ -114,6 +116,7 @@ def maximise(
     ``theta`` ends at the last point evaluated. The caller takes the one remaining step, which
     squares the error at no cost.
     """
+    never_inline()
     pull, factor, step, base = solver
     p = len(theta) - 1
     best, length, longest = -math.inf, 1.0, 1.0

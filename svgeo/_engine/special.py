@@ -5,7 +5,9 @@ from typing import Any
 from numba.core import types
 from numba.extending import intrinsic
 
-from svgeo._engine.compiling import inlined
+from svgeo._engine.compiling import TILE, inlined, never_inline, routine
+
+RISING_SIZE = 6 * TILE  # working memory of one call of log_rising
 
 _LN2_HIGH = 6.93147180369123816490e-01
 _LN2_LOW = 1.90821492927058770002e-10
@@ -114,38 +116,70 @@ def _eight_factors(x: float) -> tuple[float, float, float]:
     return value, first * slope, second * slope * slope + 2.0 * first
 
 
-@inlined
-def log_rising(a: float, z: float) -> tuple[float, float, float]:
-    """lgamma(a + z) - lgamma(a) - z log(a), and its two derivatives in log(a).
+@routine
+def log_rising(work: Any, at: int) -> None:
+    """lgamma(a + z) - lgamma(a) - z log(a) over a tile, and its two derivatives in log(a).
 
-    All three tend to zero as ``a`` grows, and keep their relative precision there, where a
-    difference of log-gammas has long cancelled.
+    From ``work[at]`` on lie the rows a and z; the results follow them. All three tend to zero as
+    ``a`` grows, and keep their relative precision there, where a difference of log-gammas has
+    long cancelled. Several short loops keep the processor busier than one long one.
     """
-    shifted = a < _SHIFT
-    shift = _SHIFT if shifted else 0.0
-    low = a + shift
-    high = low + z
-    both = 1.0 / (low * high)
-    over_low, over_high = both * high, both * low
-    x = z * over_low
-    gap = x * over_high
-    log1p, log1pmx = log1p_pair(x)
-    low0, low1, low2 = _stirling_rest(over_low)
-    high0, high1, high2 = _stirling_rest(over_high)
-    value = low * log1pmx + (z - 0.5) * log1p + (high0 - low0)
-    first = a * (log1pmx + 0.5 * gap + (high1 - low1)) - shift * x
-    second = gap * (low * z + shift * (low + a))
-    second += a * a * ((high2 - low2) - 0.5 * gap * (over_low + over_high))
+    never_inline()
+    a_row, z_row = at, at + TILE
+    value, first, second = at + 2 * TILE, at + 3 * TILE, at + 4 * TILE
+    n_shifted = 0
+    for k in range(TILE):
+        a = work[a_row + k]
+        n_shifted += a < _SHIFT
+        x = work[z_row + k] / (a + _SHIFT if a < _SHIFT else a)
+        work[value + k], work[first + k] = log1p_pair(x)
+    for k in range(TILE):
+        a, z = work[a_row + k], work[z_row + k]
+        log1p, log1pmx = work[value + k], work[first + k]
+        shift = _SHIFT if a < _SHIFT else 0.0
+        low = a + shift
+        high = low + z
+        both = 1.0 / (low * high)
+        over_low, over_high = both * high, both * low
+        x = z * over_low
+        gap = x * over_high
+        low0, low1, low2 = _stirling_rest(over_low)
+        high0, high1, high2 = _stirling_rest(over_high)
+        slope = a * (log1pmx + 0.5 * gap + (high1 - low1)) - shift * x
+        bend = a * a * ((high2 - low2) - 0.5 * gap * (over_low + over_high))
+        work[value + k] = low * log1pmx + (z - 0.5) * log1p + (high0 - low0)
+        work[first + k] = slope
+        work[second + k] = slope + gap * (low * z + shift * (low + a)) + bend
+    if n_shifted == 0:
+        return
 
-    # Undo the shift by the recurrence of the gamma function.
-    small = a if shifted else _SHIFT
-    p0, p1, p2 = _eight_factors(small)
-    q0, q1, q2 = _eight_factors(small + z)
-    inverse = 1.0 / (p0 * q0)
-    over_p, over_q = inverse * q0, inverse * p0
-    p1, q1 = p1 * over_p, q1 * over_q
-    if shifted:
-        value += z * log(low / small) - log(q0 * over_p)
-        first += small * (p1 - q1)
-        second += small * small * ((q1 * q1 - q2 * over_q) - (p1 * p1 - p2 * over_p))
-    return value, first, first + second
+    # Undo the shift by the recurrence of the gamma function. With z = 0 there is nothing to undo.
+    ratio = at + 5 * TILE
+    for k in range(TILE):
+        a = min(work[a_row + k], _SHIFT)
+        z = work[z_row + k] if a < _SHIFT else 0.0
+        p0, p1, p2 = _eight_factors(a)
+        q0, q1, q2 = _eight_factors(a + z)
+        inverse = 1.0 / (p0 * q0)
+        over_p, over_q = inverse * q0, inverse * p0
+        p1, q1 = p1 * over_p, q1 * over_q
+        slope = a * (p1 - q1)
+        bend = a * a * ((q1 * q1 - q2 * over_q) - (p1 * p1 - p2 * over_p))
+        work[ratio + k] = q0 * over_p if z > 0.0 else 1.0
+        work[first + k] += slope if z > 0.0 else 0.0
+        work[second + k] += slope + bend if z > 0.0 else 0.0
+    for k in range(TILE):
+        work[value + k] -= log(work[ratio + k])
+    for k in range(TILE):
+        a = work[a_row + k]
+        work[value + k] += work[z_row + k] * log(1.0 + (_SHIFT if a < _SHIFT else 0.0) / a)
+
+
+@inlined
+def set_rising(work: Any, at: int, k: int, a: float, z: float) -> None:
+    work[at + k], work[at + TILE + k] = a, z
+
+
+@inlined
+def get_rising(work: Any, at: int, k: int) -> tuple[float, float, float]:
+    return work[at + 2 * TILE + k], work[at + 3 * TILE + k], work[at + 4 * TILE + k]

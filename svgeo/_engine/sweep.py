@@ -11,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from svgeo._engine import likelihood as rows
-from svgeo._engine.compiling import TILE, entry_point, inlined, routine
-from svgeo._engine.likelihood import MIN_DISPERSION, Likelihood, tile_terms
+from svgeo._engine.compiling import TILE, entry_point, inlined, never_inline, reordering, routine
+from svgeo._engine.likelihood import MIN_DISPERSION, Likelihood, dot, row_sum, tile_terms
 from svgeo._engine.neighbours import Tree, bandwidth_slope, collect, kernel_weight, kth_smallest
 from svgeo._engine.newton import Solver, advance, copy, maximise, newton_step, objective
 
 LOCAL, PULLED, FAILED = 0, 1, 2
+# One step cannot leave out an area that sways its own log density by more than this.
+UNSURE, _MAX_INFLUENCE = 3, 0.2
 DISPERSION_NODES = 10
 
 # A local fit has too little information below any of these; docs/method.md explains them.
@@ -85,14 +87,16 @@ def _load(
     tile: np.ndarray,
 ) -> None:
     """Fill a tile with these areas and their weights; spare slots get weight zero."""
+    never_inline()
     count = len(areas)
     for k in range(TILE):
         area = np.uint64(areas[k if k < count else 0])
         tile[rows.SIZE, k] = columns[area, 0]
         for axis in range(3):
             tile[rows.SLOPES + axis, k] = centre[axis] - points[area, axis]
-        for j in range(columns.shape[1] - 1):
-            tile[rows.DESIGN + j, k] = columns[area, j + 1]
+    for j in range(columns.shape[1] - 1):
+        for k in range(TILE):
+            tile[rows.DESIGN + j, k] = columns[np.uint64(areas[k if k < count else 0]), j + 1]
     inverse = 1.0 / bandwidth
     sx, sy, sz = slope[0], slope[1], slope[2]
     for k in range(TILE):
@@ -109,17 +113,29 @@ def _load(
         tile[rows.SLOPES + 2, k] = by_s * (z - s * sz)
 
 
-@routine
+@reordering
 def _load_response(
     response: np.ndarray, informative: np.ndarray, areas: np.ndarray, tile: np.ndarray
 ) -> float:
     """Return the weight on informative areas."""
+    never_inline()
     total = 0.0
     for k in range(TILE):
         area = np.uint64(areas[k if k < len(areas) else 0])
         tile[rows.RESPONSE, k] = response[area]
         total += tile[rows.WEIGHT, k] * informative[area]
     return total
+
+
+@routine
+def _own_gain(terms: np.ndarray, tile: np.ndarray, k: int, step: np.ndarray) -> float:
+    """The change that a step makes to the log density in slot k, to first order."""
+    never_inline()
+    p = len(step) - 1
+    gain = terms[rows.BY_D, k] * step[p]
+    for i in range(p):
+        gain += terms[rows.BY_ETA, k] * tile[rows.DESIGN + i, k] * step[i]
+    return gain
 
 
 @routine
@@ -145,6 +161,7 @@ def _remove_own(
 
 @routine
 def _copy_lower(source: np.ndarray, target: np.ndarray) -> None:
+    never_inline()
     for i in range(len(source)):
         for j in range(i + 1):
             target[i, j] = source[i, j]
@@ -162,6 +179,7 @@ def _describe(
     target: int,
 ) -> None:
     """What standard errors and intervals need. It overwrites the weights."""
+    never_inline()
     p = len(theta) - 1
     pull, factor, step, trial = solver
     _copy_lower(local.information, detail.information[target])
@@ -263,15 +281,13 @@ def sweep(
             bandwidth_slope(points, centre, bandwidth, found, squares, count, slope)
 
         n_tiles = (count + TILE - 1) // TILE
-        total, total_square, heaviest = 0.0, 0.0, 0.0
+        total, total_square = 0.0, 0.0
         for t in range(n_tiles):
             areas = found[t * TILE : min(count, (t + 1) * TILE)]
             _load(points, data.columns, areas, centre, settings.kernel, bandwidth, slope, tiles[t])
-            for k in range(TILE):
-                weight = tiles[t, rows.WEIGHT, k]
-                total += weight
-                total_square += weight * weight
-                heaviest = weight if weight > heaviest else heaviest
+            total += row_sum(tiles[t], rows.WEIGHT)
+            total_square += dot(tiles[t], rows.WEIGHT, tiles[t], rows.WEIGHT)
+        heaviest = min(total_square / total, 1.0) if total > 0.0 else 0.0  # a smooth maximum
         enough_weight = total > _MIN_WEIGHT and total - heaviest > _MIN_WEIGHT * heaviest
         two_peaks = settings.two_peaks and (total < _TWO_PEAK_WEIGHT or len(detail.nodes) > 0)
 
@@ -318,13 +334,17 @@ def sweep(
                     moved_weight += offset * own_tile[rows.SLOPES + axis, k]
                     for i in range(p + 1):
                         score[i] += offset * local.gradients[axis + 1, i]
-                if leaves_own:
-                    _remove_own(local.terms, own_tile, k, moved_weight, score, information)
                 pivot = newton_step(information, score, theta[p], solver.factor, solver.step)
-                # No step exists if the member alone determines a coefficient.
+                influence = 0.0
+                if leaves_own:
+                    influence = _own_gain(local.terms, own_tile, k, solver.step)
+                    _remove_own(local.terms, own_tile, k, moved_weight, score, information)
+                    pivot = newton_step(information, score, theta[p], solver.factor, solver.step)
+                    influence -= _own_gain(local.terms, own_tile, k, solver.step)
                 length = 0.0 if outcome == FAILED or pivot < 1e-12 else 1.0
                 advance(theta, solver.step, length, parameters[replicate, member])
-                status[replicate, member] = outcome
+                unsure = leaves_own and (pivot < 1e-12 or not abs(influence) < _MAX_INFLUENCE)
+                status[replicate, member] = UNSURE if unsure else outcome
 
             if len(detail.nodes) > 0:
                 detail.weights[target, 0] = total

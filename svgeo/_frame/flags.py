@@ -21,7 +21,7 @@ MEANINGS = {
     "so the fit uses just those. Check for duplicated geometries, or use more neighbours.",
     "not_converged": "The local fit found no maximum, so the constant model's parameters are "
     "used. Look for outliers nearby.",
-    "mse_corrected": "The additive bootstrap MSE was not positive, so the multiplicative "
+    "mse_corrected": "The additive bootstrap MSE was negative or near zero, so the multiplicative "
     "correction is used. A larger n_boot makes this rarer.",
     "missing_covariate": "No estimate, because a covariate is missing. Fill it in.",
     "missing_geometry": "No estimate, because the geometry is missing or empty. Supply one.",

@@ -14,6 +14,7 @@ from svgeo._model.sample import Sample
 
 # The last Newton step leaves an error of about a hundredth of the bootstrap's own spread.
 _TOLERANCE = 2e-2
+_MIN_SHARE = 0.25
 
 
 class Replicates(NamedTuple):
@@ -89,6 +90,7 @@ def hybrid_mse(
     risk = sample.family.bayes_risk(sample.n, *sample.prior(world.theta))
     mean_risk, parameter_error = bootstrap_mean(sample, world, _mse_parts, n_boot, seed, runner)
     mse = 2 * risk - mean_risk + parameter_error
-    corrected = ~(mse > 0)
     multiplicative = risk**2 / np.where(mean_risk > 0, mean_risk, 1.0) + parameter_error
+    # An additive result just above zero is as much an accident as one just below it.
+    corrected = ~(mse > _MIN_SHARE * multiplicative)
     return np.where(corrected, multiplicative, mse), corrected

@@ -16,6 +16,7 @@ from svgeo._engine.anchors import (
 from svgeo._engine.fitter import Smoother
 from svgeo._engine.neighbours import KERNELS
 from svgeo._engine.runner import Runner
+from svgeo._engine.sweep import UNSURE
 from svgeo._model.data import Options
 from svgeo._model.sample import FINAL_TOLERANCE, Sample
 from svgeo._model.uncertainty import Uncertainty, describe
@@ -158,10 +159,14 @@ def leave_one_out(
     sample: Sample, smoother: Smoother, targets: Targets, runner: Runner, **settings: Any
 ) -> LocalFit:
     """Each sampled area's parameters, fitted without it."""
-    fit = fit_targets(
-        sample, smoother, targets, runner, leave_out=True, tolerance=SEARCH_TOLERANCE, **settings
-    )
-    return by_area(fit, targets)
+    settings |= {"leave_out": True, "tolerance": SEARCH_TOLERANCE}
+    fit = by_area(fit_targets(sample, smoother, targets, runner, **settings), targets)
+    unsure = np.flatnonzero(fit.status == UNSURE)
+    if len(unsure):
+        exact = exact_targets(sample.points, unsure)
+        again = fit_targets(sample, smoother, exact, runner, **settings | {"start": fit.theta})
+        fit.theta[unsure], fit.status[unsure] = again.theta, again.status
+    return fit
 
 
 def constant_left_out(sample: Sample, runner: Runner) -> np.ndarray:

@@ -6,11 +6,20 @@ import numpy as np
 from scipy import special
 
 from svgeo._engine.compiling import TILE
-from svgeo._engine.likelihood import read_area, write_area
-from svgeo._engine.special import clip, exp, log1p_pair, log_rising
+from svgeo._engine.likelihood import SPARE, read_area, write_area
+from svgeo._engine.special import (
+    RISING_SIZE,
+    clip,
+    exp,
+    get_rising,
+    log1p_pair,
+    log_rising,
+    set_rising,
+)
 from svgeo._model.families.base import Array, Family, mid_score
 
 _MAX_ETA = 36.0  # beyond it, 1 - m rounds to zero
+_EVENTS, _OTHERS, _TRIALS, _ODDS = (SPARE + k * RISING_SIZE for k in range(4))
 _MAX_SUMMED = 200
 _MAX_HYPERGEOMETRIC = 10**9 - 1  # NumPy's limit
 
@@ -18,14 +27,22 @@ _MAX_HYPERGEOMETRIC = 10**9 - 1  # NumPy's limit
 def binomial_terms(tile: Any, out: Any) -> None:
     for k in range(TILE):
         z, n, eta, tau = read_area(tile, out, k)
-        eta = clip(eta, -_MAX_ETA, _MAX_ETA)
-        odds = exp(eta)
+        odds = exp(clip(eta, -_MAX_ETA, _MAX_ETA))
+        nu = 1.0 / tau
+        out[_ODDS + k] = odds
+        set_rising(out, _EVENTS, k, nu * odds / (1.0 + odds), z)
+        set_rising(out, _OTHERS, k, nu / (1.0 + odds), n - z)
+        set_rising(out, _TRIALS, k, nu, n)
+    for at in range(_EVENTS, _ODDS, RISING_SIZE):
+        log_rising(out, at)
+    for k in range(TILE):
+        z, n, eta, tau = read_area(tile, out, k)
+        eta, odds = clip(eta, -_MAX_ETA, _MAX_ETA), out[_ODDS + k]
         rest = 1.0 / (1.0 + odds)
         mean = odds * rest
-        nu = 1.0 / tau
-        a0, a1, a2 = log_rising(nu * mean, z)
-        b0, b1, b2 = log_rising(nu * rest, n - z)
-        c0, c1, c2 = log_rising(nu, n)
+        a0, a1, a2 = get_rising(out, _EVENTS, k)
+        b0, b1, b2 = get_rising(out, _OTHERS, k)
+        c0, c1, c2 = get_rising(out, _TRIALS, k)
         write_area(
             out,
             k,

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from svgeo._engine.compiling import TILE
-from svgeo._engine.likelihood import read_area, write_area
-from svgeo._engine.special import clip, exp, log1p_pair, log_rising
+from svgeo._engine.likelihood import SPARE, read_area, write_area
+from svgeo._engine.special import clip, exp, get_rising, log1p_pair, log_rising, set_rising
 from svgeo._model.families.base import Array, Family, mid_score
 
 _MAX_ETA = 80.0
@@ -16,9 +16,12 @@ _MAX_ETA = 80.0
 def poisson_terms(tile: Any, out: Any) -> None:
     for k in range(TILE):
         z, n, eta, tau = read_area(tile, out, k)
-        eta = clip(eta, -_MAX_ETA, _MAX_ETA)
-        shape = exp(eta) / tau
-        rising, first, second = log_rising(shape, z)
+        set_rising(out, SPARE, k, exp(clip(eta, -_MAX_ETA, _MAX_ETA)) / tau, z)
+    log_rising(out, SPARE)
+    for k in range(TILE):
+        z, n, eta, tau = read_area(tile, out, k)
+        eta, shape = clip(eta, -_MAX_ETA, _MAX_ETA), out[SPARE + k]
+        rising, first, second = get_rising(out, SPARE, k)
         odds = n * tau
         log1p, log1pmx = log1p_pair(odds)
         own = odds / (1.0 + odds)
