@@ -1,6 +1,6 @@
 """Paint a theme's fills, hatching and borders on an Axes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from svgeo._errors import InputError, listing
+from svgeo._maps.digits import count_of
 from svgeo._maps.ground import Ground
 from svgeo._maps.shapes import Shapes
 from svgeo._maps.themes import NON_SAMPLED_HATCH, Theme, ink_on
@@ -23,7 +24,8 @@ _STYLE_OPTIONS = (
 )
 # Border widths in points, for areas at least this many points across.
 _AREA_SIZES, _BORDER_WIDTHS = [2.0, 4.0, 10.0], [0.0, 0.07, 0.15, 0.35]
-_SMALLEST_VISIBLE, _MOST_DOTS = 2.0, 12
+_SMALLEST_VISIBLE, _SMALLEST_HATCHED, _MOST_DOTS = 2.0, 3.5, 12
+_SHUFFLED_BATCHES = 100
 # Agg refuses a path with too many cells, and PDF readers crawl through huge vector maps.
 _RINGS_PER_PATH, _MOST_VECTOR_VERTICES = 2_000, 400_000
 
@@ -69,8 +71,17 @@ class Painter:
         covered = np.where(shapes.is_hole, -1, 1) * np.abs(signed) * ground.aspect
         self._sizes = np.sqrt(np.bincount(shapes.ring_rows, covered, shapes.n_rows).clip(0))
 
-    def notes(self, scale: float) -> list[str]:
-        return ["Dots stand for areas too small to see."] if len(self._dots(scale)) else []
+    def notes(self, themes: Iterable[Theme], scale: float) -> list[str]:
+        """What the page is too small to show."""
+        rows, dots = self._shapes.ring_rows, self._dots(scale)
+        marked = np.zeros(self._shapes.n_rows, dtype=bool)
+        for mark in (mark for theme in themes for mark in theme.marks):
+            marked[rows] |= mark.rows[rows]
+        marked[rows[dots]] = False
+        notes = ["Dots stand for areas too small to see."] if len(dots) else []
+        if hidden := int((marked & (self._sizes * scale * 72 < _SMALLEST_HATCHED)).sum()):
+            notes.append(f"Hatching may not show in {count_of(hidden, 'small area')}.")
+        return notes
 
     def _dots(self, scale: float) -> np.ndarray:
         """A ring of each of the few areas, such as Ceuta in Spain, that would not show at all."""
@@ -106,16 +117,22 @@ class Painter:
     ) -> None:
         if len(self._shapes.ring_rows) == 0:
             return
+        is_tiny = sizes <= _SMALLEST_VISIBLE
+        # Snapping to pixels would drop some small square areas and swell others.
+        shared = shared | {"transform": ax.transData, "snap": False}
+        fills, paths, rows_of_paths = theme.fills, [], []
+        for rings in self._rings_in_painting_order(theme.codes, is_tiny):
+            for path in self._paths(rings):
+                paths.append(path)
+                rows_of_paths.append(self._shapes.ring_rows[rings[0]])
+        colours = [fills[code][1] for code in theme.codes[rows_of_paths]]
         # Smoothing the edges of areas near a pixel in size would bleach their colours.
-        is_smooth = self._style.get("antialiased", bool(np.median(sizes) > _AREA_SIZES[0]))
-        shared = shared | {"transform": ax.transData}
-        for code, (_, colour) in theme.fills.items():
-            if paths := list(self._paths(theme.codes == code)):
-                look = {"facecolors": colour, "linewidths": 0, "antialiaseds": is_smooth}
-                ax.add_collection(PathCollection(paths, **look, **shared), autolim=False)
+        is_smooth = self._style.get("antialiased", (~is_tiny[rows_of_paths]).tolist())
+        look: dict[str, Any] = {"linewidths": 0, "antialiaseds": is_smooth}
+        ax.add_collection(PathCollection(paths, facecolors=colours, **look | shared), autolim=False)
         for mark in theme.marks:
             for ink, rows in _rows_by_ink(theme).items():
-                for path in self._paths(mark.rows & rows):
+                for path in self._paths(self._rings_of(mark.rows & rows)):
                     patch = PathPatch(path, fill=False, **shared)
                     ax.add_artist(hatched(patch, mark.hatch, mark.ink or ink))
         widths = np.take(_BORDER_WIDTHS, np.digitize(sizes, _AREA_SIZES))
@@ -125,7 +142,7 @@ class Painter:
             widths = widths.clip(_BORDER_WIDTHS[1])
         for width in np.unique(widths[widths > 0]):
             borders = PathCollection(
-                list(self._paths(widths == width)),
+                list(self._paths(self._rings_of(widths == width))),
                 facecolors="none",
                 edgecolors=self._style.get("edgecolor", BORDER_COLOUR),
                 linestyles=self._style.get("linestyle", "solid"),
@@ -135,10 +152,27 @@ class Painter:
             )
             ax.add_collection(borders, autolim=False)
 
-    def _paths(self, rows: np.ndarray) -> Iterator[Path]:
-        """The chosen rows as a few compound paths, far quicker to draw than one for each."""
+    def _rings_of(self, rows: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(rows[self._shapes.ring_rows])
+
+    def _rings_in_painting_order(self, codes: np.ndarray, is_tiny: np.ndarray) -> list[np.ndarray]:
+        """Groups of rings of one class.
+
+        Where many areas share a pixel, the last one painted takes it. Class by class, the highest
+        class would seem to cover the map, so tiny areas go first, in shuffled batches.
+        """
+        rows, random = self._shapes.ring_rows, np.random.default_rng(0)
+        last = _SHUFFLED_BATCHES
+        batches = np.where(is_tiny, random.integers(last, size=len(codes)), last)
+        present, which = np.unique(codes, return_inverse=True)
+        turns = np.array([random.permutation(len(present)) for _ in range(last + 1)])
+        groups = (batches * len(present) + turns[batches, which])[rows]
+        order = np.argsort(groups, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
+
+    def _paths(self, rings: np.ndarray) -> Iterator[Path]:
+        """The rings as a few compound paths, far quicker to draw than one for each area."""
         shapes = self._shapes
-        rings = np.flatnonzero(rows[shapes.ring_rows])
         # A polygon's holes stay in its path.
         shells = np.flatnonzero(~shapes.is_hole[rings])
         for chosen in np.split(rings, shells[::_RINGS_PER_PATH])[1:]:
@@ -159,7 +193,8 @@ class Painter:
         shared = shared | {"rasterized": shared["rasterized"] or len(rows) > 50_000}
         # In the frame's order: drawn class by class, the last class would cover the others.
         ax.scatter(
-            *points.T,
+            points[:, 0],
+            points[:, 1],
             s=sizes,
             facecolors=colours,
             marker=self._style.get("marker", "o"),
@@ -171,8 +206,12 @@ class Painter:
             for ink, inked in _rows_by_ink(theme).items():
                 chosen = (mark.rows & inked)[rows]
                 if chosen.any():
-                    look = {"marker": stroke_marker(mark.hatch), "color": ink, "linewidths": 0.7}
-                    ax.scatter(*points[chosen].T, s=sizes[chosen] / 2, **look, **shared)
+                    x, y = points[chosen].T
+                    look: dict[str, Any] = shared | {
+                        "marker": stroke_marker(mark.hatch),
+                        "color": ink,
+                    }
+                    ax.scatter(x, y, s=sizes[chosen] / 2, linewidths=0.7, **look)
 
 
 def _rows_by_ink(theme: Theme) -> dict[str, np.ndarray]:

@@ -19,7 +19,10 @@ def quantile_breaks(values: np.ndarray, k: int, center: float | None) -> list[fl
     if center is None or not values[0] < center < values[-1] or k < 2:
         return _rounded_quantiles(values, k, values[0], values[-1])
     below, above = values[values <= center], values[values > center]
-    k_below = int(np.clip(round(k * len(below) / len(values)), 1, k - 1))
+    # A side with few areas still needs two classes if its values lie far out.
+    reaches = center - values[0], values[-1] - center
+    fewest = [2 if k > 4 and reach > max(reaches) / 2 else 1 for reach in reaches]
+    k_below = int(np.clip(round(k * len(below) / len(values)), fewest[0], k - fewest[1]))
     return [
         *_rounded_quantiles(below, k_below, values[0], center),
         center,

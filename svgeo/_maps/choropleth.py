@@ -11,7 +11,7 @@ from svgeo._maps.ground import flat_map
 from svgeo._maps.layout import DRAWN_IN, fit_into, sheet
 from svgeo._maps.options import sort_options
 from svgeo._maps.results import Results
-from svgeo._maps.shapes import geometry_of
+from svgeo._maps.shapes import require_geometry
 from svgeo._maps.themes import column_theme, comparison_themes, parameter_columns, themes_of
 
 
@@ -19,7 +19,7 @@ def single_map(
     results: Results, column: Any, ax: Axes | None, categorical: bool = False, **options: Any
 ) -> Axes:
     classing, marking, page = sort_options(options, len(results.frame))
-    geometry = geometry_of(results.frame)
+    geometry = require_geometry(results.frame)
     theme = column_theme(results, column, classing, marking, categorical)
     theme = theme if page.title is None else replace(theme, title=str(page.title))
     if ax is None:
@@ -36,11 +36,11 @@ def parameter_maps(results: Results, **options: Any) -> Figure:
     classing, marking, page = sort_options(options, len(results.frame))
     names = parameter_columns(results)
     themes = themes_of(results, names, names[-1], classing, marking)
-    return sheet(flat_map(geometry_of(results.frame)), list(themes.values()), page)
+    return sheet(flat_map(require_geometry(results.frame)), list(themes.values()), page)
 
 
 def comparison_maps(results: Results, **options: Any) -> Figure:
     classing, marking, page = sort_options(options, len(results.frame))
     themes = comparison_themes(results, classing, marking)
     page = replace(page, title=results.quantity) if page.title is None else page
-    return sheet(flat_map(geometry_of(results.frame)), themes, page, shared_key=True)
+    return sheet(flat_map(require_geometry(results.frame)), themes, page, shared_key=True)

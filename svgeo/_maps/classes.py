@@ -193,13 +193,23 @@ def _colours(ranges: list[tuple[float, float]], cmap: Any, center: float | None)
         ends = (0.08, 0.88) if cmap is None else (0.0, 1.0)
         positions = np.linspace(*ends, len(ranges)) if len(ranges) > 1 else np.array([0.4])
     else:
-        # Equal steps away from the centre; a class that spans it takes the neutral colour.
-        lows, highs = np.array(ranges).T
-        below, above = (highs <= center) & (lows < center), (lows >= center) & (highs > center)
-        steps = np.cumsum(above) * above - np.cumsum(below[::-1])[::-1] * below
-        reach = 0.08 + 0.34 * np.abs(steps) / max(np.abs(steps).max(), 2)
-        positions = 0.5 + np.sign(steps) * reach
+        positions = _diverging_positions(np.array(ranges) - center)
     return [to_hex(colour) for colour in colormap(positions)]
+
+
+def _diverging_positions(offsets: np.ndarray) -> np.ndarray:
+    """Steps away from the centre. A class that spans it takes the neutral colour."""
+    lows, highs = offsets.T
+    positions = np.full(len(offsets), 0.5)
+    sides = {-1: (highs <= 0) & (lows < 0), 1: (lows >= 0) & (highs > 0)}
+    most = max(2, *(side.sum() for side in sides.values()))
+    for sign, side in sides.items():
+        if count := side.sum():
+            # The side with fewer classes takes longer steps, as far as its values reach.
+            reach = np.abs(offsets[side]).max() / np.abs(offsets).max()
+            step = reach / max(count, 2) + (1 - reach) / most
+            positions[side] += sign * (0.08 + 0.34 * step * np.arange(1, count + 1)[::sign])
+    return positions
 
 
 def categorise(values: pd.Series, cmap: Any) -> tuple[Classes, np.ndarray]:

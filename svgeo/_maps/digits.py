@@ -8,6 +8,7 @@ import numpy as np
 
 INFINITY = "\N{INFINITY}"
 MINUS = "\N{MINUS SIGN}"
+_SMALLEST_PLAIN, _LARGEST_PLAIN = 1e-7, 1e13
 
 
 def decimals_for(step: float) -> int:
@@ -44,14 +45,20 @@ def write(value: float, places: int | None = None) -> str:
     if math.isinf(value):
         return INFINITY if value > 0 else MINUS + INFINITY
     places = max(places_in(value) if places is None else places, 0)
-    if value != 0 and not 1e-7 <= abs(value) < 1e13 and (places > 7 or abs(value) > 1):
-        return f"{value:.6g}".replace("-", MINUS)
+    if 0 < abs(value) < _SMALLEST_PLAIN or abs(value) > _LARGEST_PLAIN:
+        return _scientific(value)
     return f"{round(value, places) + 0.0:,.{places}f}".replace("-", MINUS)
+
+
+def _scientific(value: float) -> str:
+    return np.format_float_scientific(value, 11, trim="-", exp_digits=1).replace("-", MINUS)
 
 
 def write_aligned(values: Sequence[float]) -> list[str]:
     """Each value in full, padded to the same places unless that takes many digits."""
     places = max(map(places_in, values))
+    if any(0 < abs(value) < _SMALLEST_PLAIN for value in values) and max(map(abs, values)) < 1e-3:
+        return [_scientific(value) if value else "0" for value in values]
     is_short = places <= 7 and max(map(abs, values)) * 10.0**places < 1e4
     return [write(value, places if is_short and value != 0 else None) for value in values]
 

@@ -46,7 +46,7 @@ def add_key(
         artists.append(_add_colour_bar(ax, theme, title, alpha))
         fills = {code: fill for code, fill in fills.items() if code < 0 or fill[0]}
         title = None
-    outline = {"edgecolor": BORDER_COLOUR, "linewidth": 0.35}
+    outline: dict[str, Any] = {"edgecolor": BORDER_COLOUR, "linewidth": 0.35}
     entries: list[tuple[Any, str]] = [
         (Patch(facecolor=colour, alpha=alpha, **outline), labels[code] if code >= 0 else label)
         for code, (label, colour) in fills.items()

@@ -3,11 +3,12 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import shapely
 from geopandas import GeoSeries
 from pyproj import CRS, Geod, Transformer
-from pyproj.exceptions import ProjError
 
-from svgeo._errors import warn
+from svgeo._errors import InputError, warn
+from svgeo._frame.centroids import ellipsoidal_centroids
 from svgeo._maps.shapes import Shapes, flatten, unwrapped, with_short_edges
 
 _WGS84 = CRS.from_epsg(4326)
@@ -85,19 +86,16 @@ def web_map(geometry: GeoSeries) -> Ground:
 def _believable_crs(crs: CRS | None, shapes: Shapes) -> CRS | None:
     if crs is None or not (crs.is_geographic or crs.is_projected):
         return None
-    coordinates = shapes.coordinates
-    fits_degrees = (np.abs(coordinates).max(axis=0) <= [360.001, 90.001]).all()
     try:
-        is_on_earth = np.isfinite(_transform(_sample(coordinates), crs, _WGS84)).all()
-    except ProjError:
-        return None  # Another planet, or a grid with no link to this one.
-    if is_on_earth and fits_degrees == crs.is_geographic:
-        return crs
-    warn(
-        f"The coordinates do not fit their CRS ({crs.name}), so they are drawn as they stand, "
-        "with no scale. Give the true one with set_crs(..., allow_override=True)."
-    )
-    return None
+        # The test that a fit applies, on a sample that has the same bounds.
+        ellipsoidal_centroids(shapely.points(_sample(shapes.coordinates)), crs)
+    except InputError:
+        warn(
+            f"The coordinates do not fit their CRS ({crs.name}) on the Earth, so they are drawn as "
+            "they stand, with no scale. Give the true CRS with set_crs(..., allow_override=True)."
+        )
+        return None
+    return crs
 
 
 def _transform(coordinates: np.ndarray, source: CRS, target: CRS) -> np.ndarray:

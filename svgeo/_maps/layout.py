@@ -59,9 +59,9 @@ def sheet(ground: Ground, themes: Sequence[Theme], page: Page, shared_key: bool 
     has_bar = page.scale_bar and ground.metres_per_unit is not None
     notes = [note for theme in themes for note in theme.notes] + ground.notes
     scale = min(slot_width / shape[0], natural[1] / shape[1])
-    # The note on dots depends on the scale, which may depend on the room that the notes leave.
+    # Notes on small areas depend on the scale, which may depend on the room that the notes leave.
     for _ in range(2):
-        caption = _caption(notes + painter.notes(scale), width - 2 * _MARGIN)
+        caption = _caption(notes + painter.notes(themes, scale), width - 2 * _MARGIN)
         bottom = _MARGIN + _text_height(caption, NOTE_SIZE) + has_bar * _SCALE_BAR_HEIGHT
         slot_height = max(natural[1], key_height)
         height = top + n_rows * (title_height + slot_height + _MARGIN) - _MARGIN + bottom
@@ -89,7 +89,7 @@ def sheet(ground: Ground, themes: Sequence[Theme], page: Page, shared_key: bool 
     if caption:
         figure.text(_MARGIN / width, _MARGIN / height, caption, va="bottom", **NOTE_STYLE)
     if heading:
-        corner = {"x": _MARGIN / width, "y": 1 - _MARGIN / 2 / height}
+        corner = {"x": _MARGIN / width, "y": 1 - _MARGIN / height}
         figure.suptitle(heading, **corner, ha="left", fontsize=_TITLE_SIZE + 2, **PLAIN)
     return figure
 
@@ -101,23 +101,28 @@ def fit_into(ax: Axes, ground: Ground, theme: Theme, page: Page) -> None:
     is_first = ax not in DRAWN_IN
     keys = _key(ax, theme, page)
     room = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
-    width, height = room.size / figure.dpi
-    key_width = min(_extent(keys, figure)[0], 0.7 * width) * is_first
+    width, height = room.width / figure.dpi, room.height / figure.dpi
+    key_width, key_height = _extent(keys, figure)
+    key_width = min(key_width, 0.7 * width) * is_first
     painter = Painter(ground, page.style)
     scale = min((width - key_width) / ground.size[0], height / ground.size[1])
-    caption = _caption(theme.notes + ground.notes + painter.notes(scale), width)
+    key_hangs_below = key_height > scale * ground.size[1]
+    notes = theme.notes + ground.notes + painter.notes([theme], scale)
+    caption = _caption(notes, width - key_width * key_hangs_below)
     has_bar = page.scale_bar and ground.metres_per_unit is not None and is_first
     bar_height = has_bar * _SCALE_BAR_HEIGHT
     if is_first and figure.get_layout_engine() is None:
         below = min(bar_height + _text_height(caption, NOTE_SIZE), height / 2)
         shift = np.array([[0, below], [-key_width, 0]]) * figure.dpi
-        _place(ax, Bbox(room.get_points() + shift), "W")
+        _place(ax, Bbox(room.get_points() + shift), "NW")
     _draw(ax, ground, painter, theme, wrap(theme.title, width, _TITLE_SIZE), scale)
     if has_bar:
         add_scale_bar(ax, ground)
     if caption:
-        offset = {"xytext": (0, -72 * bar_height - 2), "textcoords": "offset points"}
-        ax.annotate(caption, (0, 0), xycoords="axes fraction", va="top", **offset, **NOTE_STYLE)
+        offset = (0, -72 * bar_height - 2)
+        ax.annotate(
+            caption, (0, 0), offset, "axes fraction", "offset points", va="top", **NOTE_STYLE
+        )
 
 
 def _draw(
@@ -167,7 +172,7 @@ def _extent(keys: Sequence[Artist], figure: Figure) -> tuple[float, float]:
 def _number_of_columns(n_panels: int, width_over_height: float) -> int:
     if n_panels <= 3:
         return 1 if n_panels == 3 and width_over_height > 1.5 else n_panels
-    return 2 if n_panels == 4 or (width_over_height > 1.2 and n_panels <= 10) else 3
+    return 2 if n_panels == 4 or (width_over_height > 0.9 and n_panels <= 10) else 3
 
 
 def _caption(notes: Sequence[str], width: float) -> str:

@@ -9,6 +9,7 @@ from geopandas import GeoDataFrame
 from matplotlib.colors import to_rgb
 
 from svgeo._errors import InputError
+from svgeo._frame.columns import describe
 from svgeo._maps.classes import MISSING, Classing
 from svgeo._maps.results import Results
 from svgeo._maps.themes import NON_SAMPLED_HATCH, Mark, Marking, column_theme, ink_on
@@ -48,7 +49,7 @@ def default_style(frame: GeoDataFrame, field_names: Mapping[str, str] | None = N
 
     has_missing = MISSING in theme.fills
     value = f"coalesce({quoted('estimate')}, {_NO_VALUE!r})" if has_missing else stored("estimate")
-    root = Element("qgis", version="3.22.0", styleCategories="Symbology")
+    root = Element("qgis", version="3.22.0", styleCategories="Symbology|Fields")
     renderer = SubElement(
         root, "renderer-v2", type="graduatedSymbol", attr=value, graduatedMethod="GraduatedColor"
     )
@@ -75,6 +76,11 @@ def default_style(frame: GeoDataFrame, field_names: Mapping[str, str] | None = N
     for mark in marks:
         symbol = add_class(str(mark.label), "white", -_NO_VALUE, -_NO_VALUE)
         _add_hatch(symbol, mark, ink_on("white"), None)
+    # Older QGIS releases do not read a GeoPackage's own field descriptions, but all show aliases.
+    aliases = SubElement(root, "aliases")
+    for suffix in filter(None, map(results.suffix_of, frame.columns)):
+        alias = f"{describe(suffix)} ({stored(suffix)})"
+        SubElement(aliases, "alias", field=stored(suffix), name=alias)
     return tostring(root, encoding="unicode")
 
 

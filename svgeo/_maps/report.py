@@ -12,6 +12,7 @@ import pandas as pd
 
 from svgeo._errors import InputError, SvgeoError, warn
 from svgeo._frame.files.atomic import draft_of, replace_file
+from svgeo._frame.flags import flag_masks
 from svgeo._frame.record import require_model
 from svgeo._maps.choropleth import comparison_maps, parameter_maps, single_map
 from svgeo._maps.classes import Classing
@@ -199,12 +200,13 @@ def _area_table(results: Results, name: Any, marking: Marking) -> str:
     for suffix in ("benchmarked", "exceedance"):
         if listed.has(suffix):
             columns[title_of(results, suffix)] = listed.written(suffix)
-    flags = (
-        as_texts(listed.series(listed.prefix + "flag")) if listed.has("flag") else [""] * len(names)
-    )
+    remarks = {mark.label: mark.rows for mark in marks}
+    if listed.has("flag"):
+        flags = flag_masks(pd.Series(as_texts(listed.series(listed.prefix + "flag"))))
+        remarks |= {word: rows for word, rows in flags.items() if word != "non_sampled"}
     columns["Notes"] = [
-        "; ".join(filter(None, [*(mark.label for mark in marks if mark.rows[row]), flag]))
-        for row, flag in enumerate(flags)
+        "; ".join(str(remark) for remark, rows in remarks.items() if rows[row])
+        for row in range(len(names))
     ]
     table = _table([heading, *columns], zip(names, *columns.values(), strict=True))
     if len(names) == len(results.frame):

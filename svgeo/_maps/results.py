@@ -147,17 +147,20 @@ class Results:
         return None
 
     @property
+    def _divisor(self) -> str | None:
+        """The name of the user's column of exposures or trials."""
+        recorded = self.frame.attrs[KEY]["inputs"].get("size_column") if self.model else None
+        name = self._ratio[1] if recorded is None and self._ratio else recorded
+        return name if isinstance(name, str) and self.suffix_of(name) is None else None
+
+    @property
     def quantity(self) -> str | None:
         """What is estimated, in the user's own column names."""
-        if self._ratio is not None:
-            count, divisor, _ = self._ratio
-            if self.suffix_of(divisor) is None:
-                return f"{count} / {divisor}"
         if self.model is None:
-            return None
-        response = self.model.formula.partition("~")[0].strip().strip("`")
-        divisor = {"poisson": " / exposure", "binomial": " / trials"}.get(self.model.family, "")
-        return response + divisor
+            return f"{self._ratio[0]} / {self._divisor}" if self._ratio and self._divisor else None
+        response = self.model.formula.partition("~")[0].strip().replace("`", "")
+        usual = {"poisson": "exposure", "binomial": "trials"}.get(self.model.family)
+        return f"{response} / {self._divisor or usual}" if usual else response
 
     @cached_property
     def is_relative_risk(self) -> bool:
@@ -165,16 +168,19 @@ class Results:
 
         A rate that merely lies near 1, such as deaths per 100,000, meets neither condition.
         """
-        if self._ratio is None or (self.model and self.model.family != "poisson"):
-            return False
-        _, divisor, exposure = self._ratio
         direct, estimate = self.numbers("direct"), self.numbers("estimate")
-        known = np.isfinite(direct) & np.isfinite(exposure) & np.isfinite(estimate)
-        if not known.any() or not 0.1 < np.median(estimate[known]) < 10:
+        estimate = estimate[np.isfinite(estimate)]
+        if self.model and self.model.family != "poisson":
             return False
-        if _EXPECTED_COUNT.search(divisor):
+        # Estimates far from 1 have been rescaled, as to an SMR of 100.
+        if len(estimate) == 0 or not 0.1 < np.median(estimate) < 10:
+            return False
+        if _EXPECTED_COUNT.search(self._divisor or ""):
             return True
-        overall = np.average(direct[known], weights=exposure[known])
+        if self._ratio is None:
+            return False
+        known = np.isfinite(direct) & (self._ratio[2] > 0)
+        overall = np.average(direct[known], weights=self._ratio[2][known])
         return bool(abs(overall - 1) < 0.001 and direct[known].max() > 1)
 
     def area_names(self, column: Any = None) -> tuple[str, list[str]]:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 import shapely
-from geopandas import GeoDataFrame, GeoSeries
+from geopandas import GeoSeries
 
 from svgeo._errors import InputError
+from svgeo._frame.locations import geometry_of
 from svgeo._maps.digits import count_of
 
 _POLYGON, _FIRST_COLLECTION = shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOINT
@@ -54,13 +55,14 @@ class Shapes:
         return np.add.reduceat(np.append(x[:-1] * y[1:] - x[1:] * y[:-1], 0), starts) / 2
 
 
-def geometry_of(frame: pd.DataFrame) -> GeoSeries:
-    if not isinstance(frame, GeoDataFrame) or frame.active_geometry_name not in frame.columns:
+def require_geometry(frame: pd.DataFrame) -> GeoSeries:
+    geometry = geometry_of(frame)
+    if geometry is None:
         raise InputError(
             "This table has no geometry to draw. Join it to the areas with svnef.attach, "
             "or name its geometry column with set_geometry."
         )
-    return frame.geometry
+    return geometry
 
 
 def flatten(geometry: GeoSeries) -> Shapes:

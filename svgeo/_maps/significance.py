@@ -13,7 +13,9 @@ CORRECTIONS = ("auto", "bonferroni", "none")
 
 def check_test(significance: Any, correction: Any) -> None:
     choose("correction", correction, CORRECTIONS)
-    if significance is not None and not (isinstance(significance, Real) and 0 < significance < 0.5):
+    if significance is not None and not (
+        isinstance(significance, Real) and 0 < float(significance) < 0.5
+    ):
         raise InputError(f"significance={significance!r} is not a test level. Use 0.05, or None.")
 
 

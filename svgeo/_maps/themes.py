@@ -128,7 +128,7 @@ def column_theme(
 def themes_of(
     results: Results, names: list[Any], main: Any, classing: Classing, marking: Marking
 ) -> dict[Any, Theme]:
-    """A theme for each column. Limits, bins and a centre have units, so they go to ``main`` only."""
+    """A theme for each column. Limits, bins and a centre have units: only ``main`` gets them."""
     general = replace(classing, vmin=None, vmax=None)
     if classing.bins is not None:
         general = replace(general, scheme="auto", classification_kwds=None)

@@ -3,6 +3,7 @@
 function (map, data) {
   "use strict";
   const TILE = 8;
+  const WIDEST_LEGEND = 252;
   const useCanvas = data.features.length > 5000;
   const fills = new Map();
   let current = data.layers[0];
@@ -123,7 +124,7 @@ function (map, data) {
   // A map in a hidden notebook cell or tab has no size until it is shown.
   new ResizeObserver((_, observer) => {
     if (!map.invalidateSize().getSize().y) return;
-    const beside = map.getSize().x > 700 ? legend.offsetWidth : 0;
+    const beside = map.getSize().x > 700 ? WIDEST_LEGEND : 0;
     const padding = { paddingTopLeft: [10, 10], paddingBottomRight: [beside + 20, 10] };
     if (data.fitBounds) map.fitBounds(areas.getBounds(), { ...padding, maxZoom: 16, animate: false });
     observer.disconnect();

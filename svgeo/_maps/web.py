@@ -15,7 +15,7 @@ from svgeo._maps.digits import write_column
 from svgeo._maps.ground import Ground, web_map
 from svgeo._maps.options import sort_options
 from svgeo._maps.results import Results, as_floats, as_texts, holds_numbers
-from svgeo._maps.shapes import Shapes, geometry_of
+from svgeo._maps.shapes import Shapes, require_geometry
 from svgeo._maps.themes import (
     INDISTINCT,
     NON_SAMPLED_HATCH,
@@ -50,7 +50,7 @@ def interactive_map(
 ) -> Any:
     folium = import_extra("folium", "web", "svnef.explore")
     _check(len(results.frame), options)
-    ground = web_map(geometry_of(results.frame))
+    ground = web_map(require_geometry(results.frame))
     is_on_earth = ground.crs is not None
     if tiles is not None and not is_on_earth:
         warn("This map has no CRS or lies at a pole, so no base map fits it. tiles= is left out.")
@@ -62,7 +62,7 @@ def interactive_map(
         "border": {"color": BORDER_COLOUR, "weight": 0.7 if shapes.n_rows < 500 else 0.25},
         "fitBounds": "location" not in map_options,
     }
-    usual = {"zoomSnap": 0.25, "control_scale": is_on_earth}
+    usual: dict[str, Any] = {"zoomSnap": 0.25, "control_scale": is_on_earth}
     usual |= {} if is_on_earth else {"crs": "Simple", "zoom_start": 0, "minZoom": -3}
     web = folium.Map(tiles=tiles, **{**usual, **map_options})
     web.add_child(_script_element(folium, data))

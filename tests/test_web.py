@@ -1,0 +1,228 @@
+"""The web map and the report in headless Chromium, served from this machine only."""
+
+import os
+import shutil
+import sys
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from io import BytesIO
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import shapely
+from map_support import AWKWARD_NAMES, key_of, with_results
+from PIL import Image
+from support import fit_grid, grid_areas
+
+from svgeo import InputError, MissingExtraError, SvgeoWarning
+
+LEAFLET = Path(os.environ.get("LEAFLET_FOLDER", "/usr/share/javascript/leaflet"))
+
+
+class QuietHandler(SimpleHTTPRequestHandler):
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site")
+    (folder / "favicon.ico").touch()
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(QuietHandler, directory=folder)) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield folder, f"http://127.0.0.1:{server.server_port}/"
+        server.shutdown()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("Chromium is not installed (Debian: chromium)")
+    with playwright.sync_playwright() as driver:
+        no_lookups = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        with driver.chromium.launch(executable_path=chromium, args=[no_lookups]) as browser:
+            yield browser
+
+
+@pytest.fixture
+def page(browser, site):
+    """A page that fails the test on a console error, an outside request or a script's mark."""
+    page, faults = browser.new_page(viewport={"width": 1000, "height": 600}), []
+
+    def screen(route):
+        if route.request.url.startswith(site[1]):
+            return route.continue_()
+        faults.append(route.request.url)
+        route.abort()
+
+    page.set_default_timeout(10_000)
+    page.route("**/*", screen)
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    page.on("pageerror", lambda error: faults.append(str(error)))
+    yield page
+    assert page.evaluate("window.changed") is None
+    page.close()
+    plt.close("all")
+    assert faults == []
+
+
+@pytest.fixture
+def show(page, site):
+    """Opens a web map, and returns a function from a point on the map to one on the screen."""
+    pytest.importorskip("folium")
+    if not (LEAFLET / "leaflet.js").exists():
+        pytest.skip("Leaflet is not installed (Debian: libjs-leaflet)")
+    folder, address = site
+    shutil.copytree(LEAFLET, folder / "leaflet", dirs_exist_ok=True)
+
+    def show(web):
+        web.default_js = [("leaflet", "leaflet/leaflet.js")]
+        web.default_css = [("leaflet_css", "leaflet/leaflet.css")]
+        web.save(folder / "map.html")
+        page.goto(address + "map.html")
+        page.evaluate(
+            "new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))"
+        )
+        locate = f"([x, y]) => {web.get_name()}.latLngToContainerPoint([y, x])"
+        return lambda x, y: tuple(map(page.evaluate(locate, [x, y]).get, "xy"))
+
+    return show
+
+
+def middles(frame):
+    return shapely.get_coordinates(frame.centroid.to_crs(4326))
+
+
+def legend_of(page):
+    return page.locator(".svgeo-legend span").all_text_contents()
+
+
+def tooltip_at(page, point):
+    page.mouse.move(0, 0)
+    page.wait_for_timeout(40)  # Leaflet's canvas ignores quicker moves.
+    page.mouse.move(*point)
+    return page.locator(".leaflet-tooltip").last.inner_text().splitlines()
+
+
+def colours_near(page, points, reach=0):
+    image = np.asarray(Image.open(BytesIO(page.screenshot())).convert("RGB"))
+    patches = (image[y - reach : y + reach + 1, x - reach : x + reach + 1] for x, y in points)
+    return [set(map(tuple, patch.reshape(-1, 3))) for patch in patches]
+
+
+def test_the_legend_and_colours_follow_the_layer(page, show):
+    values = np.arange(1.0, 21)
+    frame = with_results(values, direct=values * 2 - 9, cv=values / 100, beta_x=values - 9, se_x=1)
+    locate = show(frame.svnef.explore())
+    points = [locate(*middle) for middle in middles(frame)]
+    layers = page.locator(".leaflet-control-layers-base label")
+    names = [name.strip() for name in layers.all_text_contents()]
+    assert names == ["Estimate", "Direct estimate", "CV", "Coefficient: x"]
+    for index, column in ((2, "cv"), (3, "beta_x"), (0, "estimate")):
+        layers.nth(index).click()
+        key = key_of(frame.svnef.plot(column))
+        assert legend_of(page) == list(key)
+        colours = colours_near(page, points)
+        in_classes = [colour for label, colour in key.items() if " to " in label]
+        assert (colours[0], colours[-1]) == ({in_classes[0]}, {in_classes[-1]})
+    layers.nth(1).click()
+    assert legend_of(page)[1:-1] == list(key)[1:-1]
+    assert legend_of(page)[-1].endswith(" to 31")
+    assert tooltip_at(page, points[-1])[-1] == "Direct estimate: 31"
+
+
+def test_tooltips_give_name_estimate_and_interval_as_text(page, show):
+    frame = with_results([1.2345, 2, 3, 4, 5], lower=0.5, upper=1234.5).assign(name=AWKWARD_NAMES)
+    for name in AWKWARD_NAMES:
+        frame[f"sv_beta_{name}"] = 1.0
+    locate = show(frame.svnef.explore("name"))
+    tooltips = [tooltip_at(page, locate(*middle)) for middle in middles(frame)]
+    assert [lines[0] for lines in tooltips] == AWKWARD_NAMES
+    assert tooltips[0][1:3] == ["Estimate: 1.23", "Interval: 0.500 to 1,234"]
+    assert legend_of(page) == sorted(AWKWARD_NAMES)
+    layers = page.locator(".leaflet-control-layers-base label").all_text_contents()
+    assert [text.strip() for text in layers[-5:]] == [f"Coefficient: {n}" for n in AWKWARD_NAMES]
+
+
+@pytest.mark.parametrize("tiny_areas", [0, 5000], ids=["svg", "canvas"])
+def test_non_sampled_areas_are_hatched_and_say_so(page, show, tiny_areas):
+    squares = with_results([1, 1]).geometry.tolist()
+    geometry = squares + [shapely.box(400_000, 5_000_000, 400_001, 5_000_001)] * tiny_areas
+    frame = with_results(np.ones(len(geometry)), geometry, sampled=np.arange(len(geometry)) != 1)
+    locate = show(frame.svnef.explore())
+    points = [locate(*middle) for middle in middles(frame[:2])]
+    plain, hatched = colours_near(page, points, reach=8)
+    assert len(plain) == 1 and plain < hatched
+    assert tooltip_at(page, points[1])[-1] == "Not sampled"
+
+
+@pytest.mark.parametrize(
+    ("geometry", "crs"),
+    [
+        (shapely.box([178, -180], -18, [180, -178], -16), 4326),
+        (shapely.box([-180, 0], 84, [0, 180], 90), 4326),
+        (shapely.box([0, 1e6], 0, [1e6, 2e6], 1e6), None),
+    ],
+    ids=["antimeridian", "pole", "no CRS"],
+)
+def test_hard_places_fill_the_window(page, show, geometry, crs):
+    show(with_results([1, 2], geometry, crs).svnef.explore())
+    boxes = [path.bounding_box() for path in page.locator("path.leaflet-interactive").all()]
+    assert len(boxes) == 2
+    assert all(200 < box["width"] < 600 and 200 < box["height"] < 600 for box in boxes)
+
+
+def test_points_have_tooltips(page, show):
+    frame = with_results([1, 2]).set_axis(["Ayr", "Oban"])
+    frame.geometry = frame.centroid
+    locate = show(frame.svnef.explore())
+    assert tooltip_at(page, locate(*middles(frame)[1])) == ["Oban", "Estimate: 2"]
+
+
+def test_the_report_shows_everything_with_no_other_request(page, site):
+    areas = grid_areas(side=6).rename(columns={"x": "<b>x"})
+    areas.loc[:4, "name"] = AWKWARD_NAMES
+    fit = fit_grid(areas, formula="y ~ `<b>x`")
+    fit.svnef.report(site[0] / "report.html", title=AWKWARD_NAMES[1])
+    requests = []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(site[1] + "report.html")
+    assert [url for url in requests if not url.startswith("data:")] == [site[1] + "report.html"]
+    assert page.title() == page.inner_text("h1") == AWKWARD_NAMES[1]
+    assert page.locator("#areas tbody th").all_text_contents()[:5] == AWKWARD_NAMES
+    assert page.locator("script").count() == 0
+    assert "<b>x" in page.inner_text("#summary") and "<b>x" in page.inner_text("#methods")
+    widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+    assert len(widths) == 5 and min(widths) > 500
+
+
+def test_a_base_map_is_dropped_with_a_warning_where_none_fits():
+    pytest.importorskip("folium")
+    with pytest.warns(SvgeoWarning, match="no base map"):
+        web = with_results([1, 2], crs=None).svnef.explore(tiles="OpenStreetMap")
+    assert "tileLayer" not in web.get_root().render()
+    assert "tileLayer" in with_results([1]).svnef.explore(tiles="OpenStreetMap").get_root().render()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"name": "title"}, "no column 'title'"),
+        ({"zoom": 3}, "map_kwds"),
+        ({"scheme": None}, "auto"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    pytest.importorskip("folium")
+    with pytest.raises(InputError, match=message):
+        with_results([1, 2]).svnef.explore(**options)
+
+
+def test_without_folium_the_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "folium", None)
+    with pytest.raises(MissingExtraError, match=r"svgeo\[web\]"):
+        with_results([1, 2]).svnef.explore()
