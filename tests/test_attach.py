@@ -161,3 +161,22 @@ def test_markers_in_a_dataframe():
 def test_bad_arguments(arguments, message):
     with pytest.raises(InputError, match=message):
         areas_with(["a"]).svnef.attach(**{"table": table_with(["a"]), "on": "key"} | arguments)
+
+
+def test_a_fit_keeps_its_model(fit):
+    joined = fit.svnef.attach(pd.DataFrame({"name": fit["name"], "clinics": 2}), on="name")
+    assert joined.svnef.model == fit.svnef.model
+
+
+def test_a_withheld_count_is_fitted_only_once_declared_missing(scotland, tmp_path):
+    path, areas = tmp_path / "cases.csv", scotland.drop(columns="cases")
+    cases = ["Suppressed", *scotland["cases"][1:]]
+    pd.DataFrame({"name": scotland["name"], "cases": cases}).to_csv(path, index=False)
+    options = {"family": "poisson", "exposure": "expected", "method": "constant", "mse": "naive"}
+    with pytest.warns(SvgeoWarning, match="Suppressed"):
+        joined = areas.svnef.attach(path, on="name")
+    with pytest.raises(InputError, match="Suppressed"):
+        joined.svnef.fit("cases ~ aff", **options)
+    joined = areas.svnef.attach(path, on="name", missing=["Suppressed"])
+    fit = joined.svnef.fit("cases ~ aff", **options)
+    assert fit["sv_sampled"].tolist() == [False] + [True] * 55

@@ -217,3 +217,12 @@ def test_importing_svgeo_loads_no_heavy_library():
     code = "import sys, svgeo; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "svgeo" in loaded and heavy.isdisjoint(loaded)
+
+
+@pytest.mark.skipif(not hasattr(shapely, "has_m"), reason="M values need shapely 2.1")
+def test_measured_geometry_is_refused_with_a_fix(tmp_path):
+    frame = squares(x=[1]).set_geometry(shapely.from_wkt(["POINT M (1 2 3)"]), crs=4326)
+    with pytest.raises(InputError, match="M values.*force_2d"):
+        frame.svnef.to_file(tmp_path / "a.gpkg")
+    frame.set_geometry(frame.force_2d()).svnef.to_file(tmp_path / "a.gpkg")
+    assert svgeo.read_file(tmp_path / "a.gpkg").geometry[0] == shapely.Point(1, 2)

@@ -59,6 +59,7 @@ def test_every_dtype(tmp_path, suffix):
             "long": [2**63 - 1, 2**53 + 1, -(2**63)],
             "long with a gap": pd.array([2**53 + 1, None, 3], dtype="Int64"),
             "unsigned": np.array([2**64 - 1, 0, 1], dtype="uint64"),
+            "arrow text": pd.Series(["a", None, ""], dtype=pd.ArrowDtype(pa.large_string())),
             "arrow flags": pd.Series([True, None, False], dtype="bool[pyarrow]"),
             "arrow floats": pd.Series([0.1, None, 2], dtype="double[pyarrow]"),
             "arrow decimals": pd.Series(
@@ -144,6 +145,15 @@ def test_unusual_frames(tmp_path, suffix):
 def test_the_model_comes_back(fit, tmp_path, suffix):
     back = assert_comes_back(fit, tmp_path / f"a{suffix}")
     assert back.svnef.model == fit.svnef.model
+
+
+def test_a_restored_fit_can_be_refitted(scotland, tmp_path, suffix):
+    bands = pd.Categorical(np.where(scotland["aff"] > 0.05, "rural", "urban"), ["urban", "rural"])
+    areas = scotland.assign(band=bands).set_index("name")
+    options = {"family": "poisson", "exposure": areas["expected"], "bandwidth": 200, "mse": "naive"}
+    fit = areas.svnef.fit("cases ~ band", **options)
+    back = assert_comes_back(fit, tmp_path / f"a{suffix}")
+    pd.testing.assert_frame_equal(back.svnef.predict(areas[:5]), fit.svnef.predict(areas[:5]))
 
 
 def test_a_frame_without_its_record(fit, tmp_path, suffix):

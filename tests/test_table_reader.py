@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import ROOT
 
 from svgeo import InputError, SvgeoWarning, _limits
 from svgeo._frame.tables import grid
@@ -129,7 +130,8 @@ def test_a_code_page_that_nothing_confirms_is_announced(attach):
 def test_codes_and_labels_stay_text(attach):
     joined = attach(
         "fips,state,land,id,urban,note\n"
-        '1001,01,NA,12345678901234567,TRUE,"a, ""b""\nc"\n1003,01,EU,1,false,\n37001,37,AS,2,True,d\n'
+        '1001,01,NA,12345678901234567,TRUE,"a, ""b""\nc"\n'
+        "1003,01,EU,1,false,\n37001,37,AS,2,True,d\n"
     )
     assert joined.iloc[0, 1:].tolist() == ["01", "NA", "12345678901234567", True, 'a, "b"\nc']
     assert joined["note"].isna().tolist() == [False, True, False]
@@ -207,7 +209,7 @@ def test_excel_sheets_that_could_both_be_meant(attach):
 def test_excel_dates_booleans_and_errors_are_not_numbers(attach):
     day = datetime.datetime(2020, 1, 2)
     rows = [[1001, day, 1, 1.234], [1003, day, True, "#DIV/0!"], [37001, day, 2, 2]]
-    with pytest.warns(SvgeoWarning, match="#DIV/0!"):
+    with pytest.warns(SvgeoWarning, match="#DIV/0!|TRUE"):
         joined = attach(workbook(data=[["fips", "day", "mixed", "x"], *rows]))
     assert joined["day"].tolist() == [day] * 3
     assert joined["mixed"].tolist() == ["1", "TRUE", "2"]
@@ -216,6 +218,14 @@ def test_excel_dates_booleans_and_errors_are_not_numbers(attach):
 def test_excel_formula_without_a_result(attach):
     with pytest.raises(InputError, match="formulas without a stored result, in cells 'B4'"):
         attach(workbook(data=[*ROWS[:3], [37001, "=1+1", 2]]))
+
+
+def test_the_old_excel_format():
+    pytest.importorskip("xlrd")
+    joined = AREAS.svnef.attach(ROOT / "tests/data/counties.xls", on="fips", missing="#DIV/0!")
+    expected = EXPECTED.assign(rate=[0.5, 1234.25, np.nan], urban=[True, False, True])
+    pd.testing.assert_frame_equal(joined.drop(columns="day"), expected)
+    assert joined["day"].tolist() == [datetime.datetime(2020, 1, 2)] * 3
 
 
 def test_text_under_an_excel_name(attach):

@@ -97,7 +97,7 @@ def _encode(column: pd.Series) -> tuple[pd.Series, Description]:
         described["dtype"] = f"string[{dtype.storage}]" if dtype.na_value is pd.NA else "str"
         return as_objects(column), described | {"form": "text"}
     if dtype.kind == "U":
-        return as_objects(column), {"dtype": "arrow string", "form": "text"}
+        return as_objects(column), {"dtype": f"arrow {dtype.pyarrow_dtype}", "form": "text"}
     if dtype.kind == "M" and isinstance(dtype, np.dtype) and _fits_date_field(column):
         return column.astype("datetime64[ms]"), described | {"form": "timestamp"}
 
@@ -173,14 +173,17 @@ def decode(stored: pd.Series, description: Description) -> pd.Series:
     if dtype == "str":
         # Before pandas 3, "str" is no dtype and would spell a missing value as "None".
         return values.astype("str") if pd.api.types.pandas_dtype("str").kind == "O" else values
-    if dtype == "arrow string":
-        return values.convert_dtypes(dtype_backend="pyarrow")
-    if dtype.startswith("decimal"):
-        import pyarrow as pa
+    return values.astype(_arrow_dtype(dtype) if dtype.startswith(("arrow", "decimal")) else dtype)
 
-        precision, scale = dtype[dtype.index("(") + 1 : dtype.index(")")].split(",")
-        return values.astype(pd.ArrowDtype(pa.decimal128(int(precision), int(scale))))
-    return values.astype(dtype)
+
+def _arrow_dtype(name: str) -> pd.ArrowDtype:
+    """Those that pandas cannot build from their name."""
+    import pyarrow as pa
+
+    if name.startswith("arrow"):
+        return pd.ArrowDtype(pa.type_for_alias(name.removeprefix("arrow ")))
+    precision, scale = name[name.index("(") + 1 : name.index(")")].split(",")
+    return pd.ArrowDtype(pa.decimal128(int(precision), int(scale)))
 
 
 def _cast_exactly(stored: pd.Series, dtype: str) -> pd.Series:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import shapely
 
 from svgeo._errors import InputError
 
@@ -34,6 +35,12 @@ def plain_path(path: Path) -> Iterator[Path]:
 def write_layer(table: pd.DataFrame, draft: Path, driver: str, **options: Any) -> None:
     import pyogrio
 
+    # Only shapely 2.1 and later know of M values.
+    if "geometry" in table and hasattr(shapely, "has_m") and shapely.has_m(table["geometry"]).any():
+        raise InputError(
+            "The geometry has M values, which cannot be written in this format. Drop them with "
+            "frame.set_geometry(frame.force_2d()), or write .parquet."
+        )
     with plain_path(draft) as path, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         # The shapefile writer corrects such numbers afterwards.

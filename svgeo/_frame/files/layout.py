@@ -43,7 +43,8 @@ def pack(frame: pd.DataFrame, fold: Callable[[str], str]) -> Packed:
     others = [field for field in fields if field is not active]
     names = iter(distinct_names(others, [GEOMETRY], fold))
 
-    stored, entries, field_names, as_text = {}, [], {}, []
+    stored, entries, as_text = {}, [], []
+    field_names: dict[str, str] = {}
     for field in fields:
         entry = {"label": _label_to_json(field.label), "index": field.in_index}
         if field is active:

@@ -72,7 +72,8 @@ def _decode(data: bytes, encoding: str | None, area_keys: Iterable[Any], source:
 def _decode_code_page(data: bytes, area_keys: Iterable[Any], fault: str) -> str:
     """A file does not name its code page, but accented names of the areas can reveal it."""
     accented = list(islice((k for k in area_keys if isinstance(k, str) and not k.isascii()), 100))
-    most, readings = 0, {}
+    most = 0
+    readings: dict[str, str] = {}
     for page in _CODE_PAGES if accented else _CODE_PAGES[:1]:
         with suppress(UnicodeDecodeError):
             text = data.decode(page)

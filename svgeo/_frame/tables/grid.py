@@ -48,7 +48,7 @@ def rate_header(rows: Sequence[Row], key: Any) -> tuple[bool, int, int]:
     """Whether the likeliest header names the key, how many names it has, and its position."""
     top = rows[:TITLE_ROWS]
     wanted = None if key is None else _heading(key).casefold()
-    named = [i for i, row in enumerate(top) if wanted in (_heading(c).casefold() for c in row)]
+    named = [i for i, row in enumerate(top) if wanted in [_heading(c).casefold() for c in row]]
     if named:
         # A title or a row of data may hold the same word: one is short, the other has numbers.
         widest = max(count_filled(top[i]) for i in named)

@@ -103,9 +103,9 @@ def _take(column: pd.Series, rows: np.ndarray) -> pd.Series:
 
 
 def _report_unmatched(areas: Keys, table: Keys, rows: np.ndarray, notes: np.ndarray) -> None:
-    lonely = areas.given[rows < 0]
+    lonely = areas.given[rows < 0].tolist()
     unused = ~np.isin(np.arange(len(table.given)), rows)
-    spare = table.given[unused & ~notes]
+    spare = table.given[unused & ~notes].tolist()
     if len(lonely) == len(rows):
         raise InputError(
             f"No key matches. The areas have {listing(lonely) or 'no rows'}; the table has "
@@ -122,7 +122,7 @@ def _report_unmatched(areas: Keys, table: Keys, rows: np.ndarray, notes: np.ndar
     if len(spare):
         parts.append(f"No area matches {len(spare):,} of the table's rows: {listing(spare, 20)}.")
     if len(lonely) and notes.any():
-        parts.append(f"Rows taken for labels or footnotes: {listing(table.given[notes])}.")
+        parts.append(f"Rows taken for labels or footnotes: {listing(list(table.given[notes]))}.")
     if parts:
         warn(" ".join([*parts, "If that is not intended, correct the keys."]))
 

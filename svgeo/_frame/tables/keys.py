@@ -80,7 +80,7 @@ def _tell_apart_by_spelling(
     alike = np.flatnonzero((left >= 0) & pd.Index(left).duplicated(keep=False))
     spellings: dict[int, dict[str, int]] = {}
     for i in alike:
-        spellings.setdefault(left[i], {}).setdefault(str(areas.given[i]), next_code + i)
+        spellings.setdefault(left[i], {}).setdefault(str(areas.given[i]), next_code + int(i))
     spellings = {code: group for code, group in spellings.items() if len(group) > 1}
     for i in np.flatnonzero(np.isin(right, list(spellings))):
         key, group = table.given[i], spellings[right[i]]
