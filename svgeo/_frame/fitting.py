@@ -1,6 +1,5 @@
 """``fit`` and ``predict``: a frame in, a frame with results out."""
 
-from dataclasses import replace
 from typing import Any
 
 import geopandas as gpd
@@ -110,12 +109,6 @@ def fit(frame: pd.DataFrame, call: Call, runner: Runner) -> pd.DataFrame:
         owned_after(frame, result, call.prefix, columns),
     )
     return result
-
-
-def refit(frame: pd.DataFrame, inputs: Inputs, runner: Runner) -> Estimates:
-    """The fit again, without its bootstrap."""
-    options = replace(inputs.call.options, n_boot=0)
-    return estimate(Sample(to_areas(frame, inputs)), options, runner)
 
 
 def predict(

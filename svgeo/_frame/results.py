@@ -9,6 +9,7 @@ import pandas as pd
 from svgeo._errors import InputError, listing
 from svgeo._frame import record
 from svgeo._frame.columns import CORE, OPTIONAL, term_suffixes
+from svgeo._frame.expressions import column_of
 from svgeo._frame.flags import flag_text
 from svgeo._frame.formula import field_suffixes
 from svgeo._frame.inputs import Inputs
@@ -106,3 +107,8 @@ def with_columns(
 def owned_after(frame: pd.DataFrame, result: pd.DataFrame, prefix: str, added: Any) -> list[str]:
     kept = [name for name in _recorded_columns(frame) if name in result.columns]
     return list(dict.fromkeys(kept + [prefix + suffix for suffix in added]))
+
+
+def result_values(frame: pd.DataFrame, prefix: str, suffix: str) -> np.ndarray:
+    column = column_of(frame, prefix + suffix, "a result of the fit; fit again to restore it")
+    return column.to_numpy(dtype=float, na_value=np.nan)

@@ -1,6 +1,7 @@
 """One pass of local fits over the map, split into blocks."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -119,6 +120,16 @@ def by_area(fit: LocalFit, targets: Targets) -> LocalFit:
     return take(fit, position)
 
 
+def block_edges(sample: Sample, targets: Targets) -> list[tuple[int, int]]:
+    n_targets = len(targets.centres)
+    pairs = n_targets * sample.m
+    n_blocks = int(np.clip(pairs // 500_000, 2, 12 + len(sample.n) // 5_000))
+    # A detailed block holds several matrices for each target.
+    n_blocks = max(n_blocks, n_targets * (sample.p + 1) ** 2 // 2_000_000)
+    n_blocks = 1 if pairs < _PAIRS_WORTH_A_THREAD else min(n_blocks, n_targets)
+    return list(pairwise(k * n_targets // n_blocks for k in range(n_blocks + 1)))
+
+
 def fit_targets(
     sample: Sample,
     smoother: Smoother,
@@ -134,21 +145,15 @@ def fit_targets(
     """``start`` and ``toward`` have a row for each area; they default to the constant fit."""
     starts = per_target(sample.constant if start is None else start, targets)
     towards = per_target(sample.constant if toward is None else toward, targets)
-    n_targets = len(targets.centres)
-    pairs = n_targets * sample.m
-    quick = pairs < _PAIRS_WORTH_A_THREAD
-    n_blocks = 1 if quick else int(np.clip(pairs // 500_000, 2, 12 + len(sample.n) // 5_000))
-    # A detailed block holds several matrices for each target.
-    n_blocks = max(n_blocks, n_targets * (sample.p + 1) ** 2 // 2_000_000)
-    edges = np.linspace(0, n_targets, min(n_blocks, n_targets) + 1).astype(int)
     common = {"tolerance": tolerance, "leave_out": leave_out, "detailed": detailed}
     blocks = [
         _Block(
             smoother, targets.part(a, b), common | {"start": starts[a:b], "toward": towards[a:b]}
         )
-        for a, b in zip(edges[:-1], edges[1:], strict=True)
+        for a, b in block_edges(sample, targets)
     ]
     fits = []
+    quick = len(targets.centres) * sample.m < _PAIRS_WORTH_A_THREAD
     for fit in runner.map(_fit_block, (sample,), blocks, quick=quick):
         fits.append(fit)
         runner.advance(1 / len(blocks))

@@ -18,7 +18,7 @@ FINAL_TOLERANCE = 1e-9
 _MIN_PULL_ON_DISPERSION = 0.1
 
 
-def _canonical_order(areas: Areas, rows: np.ndarray) -> np.ndarray:
+def canonical_order(areas: Areas, rows: np.ndarray) -> np.ndarray:
     """An order that depends on the data alone: not on row order, on units or on the CRS."""
     response = np.where(areas.n > 0, areas.response, 0)
     keys = [*areas.points.T, *areas.design.T[::-1], areas.n, response]
@@ -35,8 +35,8 @@ class Sample:
     def __init__(self, areas: Areas) -> None:
         self.family = family = areas.family
         self.terms = areas.terms
-        sampled = _canonical_order(areas, np.flatnonzero(areas.n > 0))
-        others = _canonical_order(areas, np.flatnonzero(~(areas.n > 0)))
+        sampled = canonical_order(areas, np.flatnonzero(areas.n > 0))
+        others = canonical_order(areas, np.flatnonzero(~(areas.n > 0)))
         #: Row k is the ``draw_rank[k]``-th to be simulated, whatever the CRS.
         self.draw_rank = spatial_order(areas.points[sampled])
         self.m = m = len(sampled)

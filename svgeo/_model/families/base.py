@@ -37,10 +37,6 @@ class Family(ABC):
     def link(self, mean: Array) -> Array: ...
 
     @abstractmethod
-    def cumulant(self, eta: Array) -> Array:
-        """The paper's psi."""
-
-    @abstractmethod
     def log_constant(self, response: Array, n: Array) -> Array:
         """The part of the marginal log density that ``terms`` leaves out."""
 

@@ -78,9 +78,6 @@ class Binomial(Family):
     def link(self, mean: Array) -> Array:
         return special.logit(mean)
 
-    def cumulant(self, eta: Array) -> Array:
-        return np.logaddexp(0, eta)
-
     def log_constant(self, response: Array, n: Array) -> Array:
         return -np.log1p(n) - special.betaln(response + 1, n - response + 1)
 

@@ -42,9 +42,6 @@ class Gaussian(Family):
     def link(self, mean: Array) -> Array:
         return mean
 
-    def cumulant(self, eta: Array) -> Array:
-        return 0.5 * eta * eta
-
     def log_constant(self, response: Array, n: Array) -> Array:
         return 0.5 * np.log(n / (2 * np.pi))
 

@@ -54,9 +54,6 @@ class Poisson(Family):
     def link(self, mean: Array) -> Array:
         return np.log(mean)
 
-    def cumulant(self, eta: Array) -> Array:
-        return self.mean(eta)
-
     def log_constant(self, response: Array, n: Array) -> Array:
         return response * np.log(n) - special.gammaln(response + 1)
 

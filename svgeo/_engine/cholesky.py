@@ -1,0 +1,140 @@
+"""Sparse LDL' with a fixed pattern, and the entries of the inverse on that pattern.
+
+SciPy has no sparse Cholesky, and its LU gives neither a reusable pattern nor marginal variances.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from svgeo._engine.compiling import entry_point
+
+
+@entry_point
+def _factorise(
+    starts: np.ndarray,
+    rows: np.ndarray,
+    by_row: np.ndarray,
+    row_starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """In place, column by column. Each column's first entry ends as its pivot."""
+    for j in range(len(starts) - 1):
+        for e in range(starts[j], starts[j + 1]):
+            work[rows[e]] = values[e]
+        for position in range(row_starts[j], row_starts[j + 1] - 1):
+            entry = by_row[position]
+            k = columns[entry]
+            scale = values[entry] * values[starts[k]]
+            for e in range(entry, starts[k + 1]):
+                work[np.uint64(rows[np.uint64(e)])] -= scale * values[np.uint64(e)]
+        values[starts[j]] = work[j]
+        for e in range(starts[j] + 1, starts[j + 1]):
+            values[e] = work[rows[e]] / work[j]
+
+
+@entry_point
+def _substitute(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.ndarray) -> None:
+    for side in range(len(x)):
+        for j in range(len(starts) - 1):
+            for e in range(starts[j] + 1, starts[j + 1]):
+                x[side, rows[e]] -= values[e] * x[side, j]
+        for j in range(len(starts) - 2, -1, -1):
+            total = x[side, j] / values[starts[j]]
+            for e in range(starts[j] + 1, starts[j + 1]):
+                total -= values[e] * x[side, rows[e]]
+            x[side, j] = total
+
+
+@entry_point
+def _invert(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    """Takahashi's recursion. The rows of a column recur, in order, in each column they name."""
+    for j in range(len(starts) - 2, -1, -1):
+        diagonal = 1.0 / values[starts[j]]
+        for e in range(starts[j] + 1, starts[j + 1]):
+            cursor = starts[rows[e]]
+            out[e] -= out[cursor] * values[e]
+            for f in range(e + 1, starts[j + 1]):
+                while rows[cursor] != rows[f]:
+                    cursor += 1
+                out[e] -= out[cursor] * values[f]
+                out[f] -= out[cursor] * values[e]
+            diagonal -= out[e] * values[e]
+        out[starts[j]] = diagonal
+
+
+class SparsePattern:
+    """The ordering and fill for matrices ``scale * base + diagonal``.
+
+    The inverse is also known wherever ``wanted`` has an entry.
+    """
+
+    def __init__(self, base: Any, wanted: Any) -> None:
+        size = base.shape[0]
+        links = sparse.csc_array((abs(base) + abs(wanted)) > 0).astype(float)
+        dominant = sparse.csc_matrix(links + sparse.diags_array(links.sum(axis=0) + 1.0))
+        options = {"SymmetricMode": True}
+        self._place = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c
+        self._order = np.argsort(self._place)
+        lower = sparse.csc_array(sparse.tril(dominant[self._order][:, self._order]))
+        filled = _fill(lower)
+        self._starts = np.r_[0, np.cumsum([len(column) for column in filled])]
+        self._rows = np.concatenate(filled).astype(np.int32)
+        self._columns = np.repeat(np.arange(size, dtype=np.int32), np.diff(self._starts))
+        self._by_row = np.argsort(self._rows, kind="stable")
+        self._row_starts = np.r_[0, np.cumsum(np.bincount(self._rows))]
+        entries = sparse.coo_array(base)
+        self._base = np.zeros(len(self._rows))
+        self._base[self._positions(entries.row, entries.col)] = entries.data
+
+    def _positions(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        i, j, size = self._place[i].astype(np.int64), self._place[j], len(self._place)
+        keys = self._columns.astype(np.int64) * size + self._rows
+        return np.searchsorted(keys, np.minimum(i, j) * size + np.maximum(i, j))
+
+    def factorise(self, scale: float, diagonal: np.ndarray) -> np.ndarray:
+        values = scale * self._base
+        values[self._starts[:-1]] += diagonal[self._order]
+        index = self._starts, self._rows, self._by_row, self._row_starts, self._columns
+        _factorise(*index, values, np.zeros(len(diagonal)))
+        return values
+
+    def log_determinant(self, factor: np.ndarray) -> float:
+        return float(np.log(np.abs(factor[self._starts[:-1]])).sum())
+
+    def solve(self, factor: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """Each row of ``sides`` is a right-hand side."""
+        x = np.ascontiguousarray(sides[:, self._order])
+        _substitute(self._starts, self._rows, factor, x)
+        return x[:, self._place]
+
+    def inverse(self, factor: np.ndarray) -> np.ndarray:
+        out = np.zeros(len(factor))
+        _invert(self._starts, self._rows, factor, out)
+        return out
+
+    def variance_reader(self, combinations: Any) -> Any:
+        """The matrix that turns ``inverse`` into the variance of each row's combination."""
+        weights = sparse.csr_array(combinations)
+        sizes = np.diff(weights.indptr)
+        row = np.repeat(np.arange(len(sizes)), sizes**2)
+        within = np.arange(len(row)) - (np.cumsum(sizes**2) - sizes**2)[row]
+        left, right = (weights.indptr[row] + k for k in np.divmod(within, sizes[row]))
+        positions = self._positions(weights.indices[left], weights.indices[right])
+        products = weights.data[left] * weights.data[right]
+        return sparse.csr_array((products, (row, positions)), shape=(len(sizes), len(self._rows)))
+
+
+def _fill(lower: Any) -> list[np.ndarray]:
+    """The rows of each column of the factor: its own, and those that its children hand on."""
+    columns = np.split(lower.indices, lower.indptr[1:-1])
+    inherited: list[list[np.ndarray]] = [[] for _ in columns]
+    for j, own in enumerate(columns):
+        columns[j] = rows = np.unique(np.concatenate([own, *inherited[j]]))
+        if len(rows) > 1:
+            inherited[rows[1]].append(rows[1:])
+    return columns

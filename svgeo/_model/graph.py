@@ -1,0 +1,62 @@
+"""Neighbours for the methods that need them: nearest areas, and islands joined to the map."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import cKDTree
+
+_NEIGHBOURS_OF_AN_ISLAND = 3
+_TIE_BREAK = 1e-7
+
+
+def links(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+
+
+def nearest(
+    points: np.ndarray, n_sources: int, k: int, rows: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Distances to, and indices of, the k nearest of the first ``n_sources`` points but itself."""
+    rows = np.arange(len(points)) if rows is None else rows
+    k = min(k, n_sources - 1)
+    distance, index = cKDTree(points[:n_sources]).query(points[rows], k + 1)
+    # Among coincident points, a point need not come first in its own list.
+    others = np.argsort(index == rows[:, None], axis=1, kind="stable")[:, :k]
+    return np.take_along_axis(distance, others, 1), np.take_along_axis(index, others, 1)
+
+
+def join_isolated(adjacency: Any, points: np.ndarray, n_sources: int) -> tuple[Any, np.ndarray]:
+    """Give each row with no neighbour its nearest sources. Also returns which rows those are."""
+    isolated = np.asarray(adjacency.sum(axis=1)).ravel() == 0
+    rows = np.flatnonzero(isolated)
+    distance, index = nearest(points, n_sources, _NEIGHBOURS_OF_AN_ISLAND + 5, rows)
+    # Areas tied for the last place are all taken, so that a regular grid stays symmetric.
+    last = distance[:, min(_NEIGHBOURS_OF_AN_ISLAND, distance.shape[1]) - 1, None]
+    row, column = np.nonzero(distance <= last * (1 + _TIE_BREAK))
+    return adjacency + links(rows[row], index[row, column], adjacency.shape), isolated
+
+
+def connect(adjacency: Any, points: np.ndarray) -> tuple[Any, np.ndarray]:
+    """One symmetric, connected graph; and the areas that gained a link from a smaller part."""
+    adjacency, joined = join_isolated(adjacency, points, len(points))
+    while True:
+        adjacency = ((adjacency + adjacency.T) > 0).astype(float)
+        count, part = connected_components(adjacency, directed=False)
+        if count == 1:
+            return adjacency, joined
+        # Two parts differ in some bit of their labels, so one search for each bit finds every
+        # area's nearest outsider.
+        gap, outsider = np.full(len(points), np.inf), np.zeros(len(points), int)
+        for bit in range(int(count - 1).bit_length()):
+            for side in (0, 1):
+                here, there = (np.flatnonzero((part >> bit & 1) == s) for s in (side, 1 - side))
+                distance, index = cKDTree(points[there]).query(points[here])
+                closer = distance < gap[here]
+                gap[here[closer]], outsider[here[closer]] = distance[closer], there[index[closer]]
+        order = np.lexsort([gap, part])
+        bridges = order[np.r_[True, np.diff(part[order]) > 0]]
+        bridges = np.delete(bridges, np.argmax(np.bincount(part)))
+        joined[bridges] = True
+        adjacency = adjacency + links(bridges, outsider[bridges], adjacency.shape)

@@ -1,0 +1,94 @@
+"""Out-of-sample error with no simulation model: fit on part of each area's data, test on the rest."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from svgeo._engine.runner import Runner
+from svgeo._errors import InputError
+from svgeo._model.data import Areas, Options
+from svgeo._model.methods import estimate
+from svgeo._model.sample import Sample, canonical_order
+
+Rival = Callable[[Areas], np.ndarray]
+
+
+class Study(NamedTuple):
+    areas: Areas
+    methods: dict[str, Options | Rival]
+    share: float
+    seed: int
+
+
+def _split_errors(study: Study, number: int) -> np.ndarray | None:
+    """Unbiased weighted squared errors, as (direct then each method, area)."""
+    areas, family = study.areas, study.areas.family
+    rows = canonical_order(areas, np.flatnonzero(areas.n > 0))
+    parts = np.zeros((4, len(areas.n)))
+    rng = np.random.default_rng([study.seed, number])
+    parts[:, rows] = family.thin(rng, areas.response[rows], areas.n[rows], study.share)
+    response, n, held_response, held_n = parts
+    training = replace(areas, response=response, n=n)
+    try:
+        seen = areas.design[n > 0]
+        if len(seen) < seen.shape[1] + 3 or np.linalg.matrix_rank(seen) < seen.shape[1]:
+            return None
+        sample = Sample(training)
+    except InputError:
+        return None
+    estimates = [
+        estimate(sample, method, Runner()).estimate
+        if isinstance(method, Options)
+        else method(training)
+        for method in study.methods.values()
+    ]
+
+    # The test half tells how much worse each method is than the direct estimate. The error of
+    # that one is its known variance, which spares the scores most of the test half's noise.
+    scored = (n > 0) & (held_n > 0)
+    direct = family.direct(response[scored], n[scored])
+    held = family.direct(held_response[scored], held_n[scored])
+    whole, size = family.direct(areas.response[scored], areas.n[scored]), areas.n[scored]
+    unbiased = size / np.maximum(size + family.variance_coefficients[2], 1e-9)
+    baseline = family.variance(whole) * unbiased / n[scored]
+    errors = np.zeros((len(estimates) + 1, len(n)))
+    for k, values in enumerate([direct, *(found[scored] for found in estimates)]):
+        errors[k, scored] = size * (baseline + (values - held) ** 2 - (direct - held) ** 2)
+    return errors / areas.n.sum()
+
+
+class Errors(NamedTuple):
+    """For the direct estimate, then each method."""
+
+    by_area: np.ndarray  # (method, area), averaged over the splits
+    by_split: np.ndarray  # (method, split), summed over the areas
+
+    @property
+    def total(self) -> np.ndarray:
+        return self.by_area.sum(axis=1)
+
+    def standard_error(self, reference: int | None = None) -> np.ndarray:
+        """Of each total, or of its difference from one method's.
+
+        Areas are the sampling units, so it covers the noise of the data as well as of the splits.
+        """
+        values = self.by_area if reference is None else self.by_area - self.by_area[reference]
+        return values.std(axis=1, ddof=1) * np.sqrt(values.shape[1])
+
+
+def thinning_errors(study: Study, n_splits: int, runner: Runner) -> Errors:
+    total, by_split = np.zeros(1), []
+    with runner.stage("Comparison", n_splits):
+        for errors in runner.map(_split_errors, (study,), range(n_splits)):
+            runner.advance(1)
+            if errors is not None:
+                total = total + errors
+                by_split.append(errors.sum(axis=1))
+    if not by_split:
+        raise InputError(
+            "There are too few events to split: no part of the data could be fitted. "
+            "Use a larger share=, or fewer terms."
+        )
+    return Errors(total[:, study.areas.n > 0] / len(by_split), np.transpose(by_split))
