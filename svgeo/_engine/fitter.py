@@ -1,5 +1,6 @@
 """The Python face of the compiled sweep: its inputs, its working memory and its outputs."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -43,15 +44,22 @@ class Swept(NamedTuple):
 
 def _aligned(*shape: int) -> np.ndarray:
     """Vector loads are slower when they straddle cache lines."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     memory = np.empty(size + 8)
-    offset = -memory.ctypes.data % 64 // 8
+    offset = -memory.__array_interface__["data"][0] % 64 // 8
     return memory[offset : offset + size].reshape(shape)
 
 
 def _plain(values: np.ndarray, kind: type = np.float64) -> np.ndarray:
     # numba compiles anew for each layout, and for read-only arrays.
-    return np.require(values, kind, ["C", "W"])
+    plain = np.ascontiguousarray(values, kind)
+    return plain if plain.flags.writeable else plain.copy()
+
+
+def _one_row_each(values: np.ndarray, count: int) -> np.ndarray:
+    rows = np.empty((count, values.shape[-1]))
+    rows[:] = values
+    return rows
 
 
 def run_sweep(
@@ -90,8 +98,8 @@ def run_sweep(
     block = compiled.Block(
         _plain(targets.centres),
         _plain(targets.first, np.int64),
-        np.broadcast_to(start, (n_targets, q)).copy(),
-        np.broadcast_to(toward, (n_targets, q)).copy(),
+        _one_row_each(start, n_targets),
+        _one_row_each(toward, n_targets),
         points[targets.members],
         _plain(targets.members, np.int64) if leave_out else np.full(n_members, -1, np.int64),
     )
@@ -137,7 +145,8 @@ def run_sweep(
 
 def evaluate_terms(terms: Callable[..., None], *inputs: np.ndarray, n_rows: int = 6) -> np.ndarray:
     """Rows from VALUE on, for arrays of response, n, eta and tau that broadcast together."""
-    stacked = np.array(np.broadcast_arrays(*inputs), dtype=np.float64)
+    stacked = np.empty((4, *np.broadcast(*inputs).shape))
+    stacked[0], stacked[1], stacked[2], stacked[3] = inputs
     out = np.empty((n_rows, stacked[0].size))
     tile, work = _aligned(DESIGN, TILE), _aligned(TERM_ROWS, TILE)
     area_terms(address_of(terms), stacked.reshape(4, -1), tile, work, out)

@@ -1,6 +1,7 @@
 """Area-weighted centroids on the ellipsoid, from geometries in any CRS."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -168,12 +169,8 @@ def usable(geometries: Any) -> np.ndarray:
     return np.where(np.isfinite(shapely.bounds(array)).all(axis=1), array, None)
 
 
-def ellipsoidal_centroids(geometries: np.ndarray, crs: CRS) -> np.ndarray:
-    """WGS 84 longitude and latitude; NaN where there is no geometry."""
-    present = ~shapely.is_missing(geometries)
-    if not present.any():
-        return np.full((len(geometries), 2), np.nan)
-    bounds = shapely.total_bounds(geometries)
+@lru_cache(maxsize=16)
+def _transformers(crs: CRS) -> tuple[CRS, Transformer | None, Transformer]:
     try:
         # Vertices stay on their own datum, which is quick; only the centroids are shifted.
         own = crs if crs.is_geographic else crs.geodetic_crs
@@ -184,6 +181,16 @@ def ellipsoidal_centroids(geometries: np.ndarray, crs: CRS) -> np.ndarray:
             f"The CRS ({crs.name}) is not tied to the Earth. Pass distance='planar'."
         ) from error
     assert own is not None
+    return own, to_own, to_wgs84
+
+
+def ellipsoidal_centroids(geometries: np.ndarray, crs: CRS) -> np.ndarray:
+    """WGS 84 longitude and latitude; NaN where there is no geometry."""
+    present = ~shapely.is_missing(geometries)
+    if not present.any():
+        return np.full((len(geometries), 2), np.nan)
+    bounds = shapely.total_bounds(geometries)
+    own, to_own, to_wgs84 = _transformers(crs)
     _check_bounds(crs, bounds)
     degrees = _degrees_per_unit(own)
 

@@ -115,8 +115,7 @@ class Bym:
         return precision, precision * eta + sample.n[:m] * (sample.direct[:m] - mean)
 
     def _log_likelihood(self, eta: np.ndarray) -> np.ndarray:
-        sample = self.sample
-        return sample.family.log_density(sample.response, sample.n[: sample.m], eta, 0.0)
+        return self.sample.marginal_terms(eta, 0.0, 1)[0]
 
     def mode(self, hyper: np.ndarray, eta: np.ndarray) -> Mode:
         spatial, noise = self.variances(hyper)

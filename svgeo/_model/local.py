@@ -88,7 +88,9 @@ def separate_lattices(sample: Sample, sides: np.ndarray, rows: np.ndarray) -> Ta
 def per_target(values: np.ndarray, targets: Targets) -> np.ndarray:
     """One theta for each target, from one for each area or one for all."""
     if values.ndim == 1:
-        return np.broadcast_to(values, (len(targets.centres), len(values)))
+        return np.repeat(values[None], len(targets.centres), axis=0)
+    if len(targets.members) == len(targets.centres):
+        return values[targets.members]
     sums = np.add.reduceat(values[targets.members], targets.first[:-1])
     return sums / targets.sizes[:, None]
 
@@ -138,6 +140,7 @@ def fit_targets(
     *,
     start: np.ndarray | None = None,
     toward: np.ndarray | None = None,
+    pull: np.ndarray | None = None,
     tolerance: float = FINAL_TOLERANCE,
     leave_out: bool = False,
     detailed: bool = False,
@@ -145,7 +148,8 @@ def fit_targets(
     """``start`` and ``toward`` have a row for each area; they default to the constant fit."""
     starts = per_target(sample.constant if start is None else start, targets)
     towards = per_target(sample.constant if toward is None else toward, targets)
-    common = {"tolerance": tolerance, "leave_out": leave_out, "detailed": detailed}
+    common: dict[str, Any] = {"tolerance": tolerance, "leave_out": leave_out, "detailed": detailed}
+    common["pull"] = sample.pull if pull is None else pull
     blocks = [
         _Block(
             smoother, targets.part(a, b), common | {"start": starts[a:b], "toward": towards[a:b]}

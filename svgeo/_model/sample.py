@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from svgeo._engine.anchors import Targets, exact_targets
 from svgeo._engine.fitter import Design, Smoother, Swept, run_sweep
@@ -65,12 +64,13 @@ class Sample:
         triangle *= np.sign(np.diag(triangle))[:, None]
         self.p = len(triangle)
         #: The user's coefficients are ``to_user @ theta[:p]``.
-        self.to_user = solve_triangular(triangle, np.eye(self.p))
+        self.to_user = np.triu(np.linalg.inv(triangle))
         self.x = np.einsum("ij,jk->ik", design, self.to_user)
 
     def set_response(self, response: np.ndarray) -> None:
         self.response = response
         self.direct = self.padded(self.family.direct(response, self.n[: self.m]))
+        self._log_constant = self.family.log_constant(response, self.n[: self.m])
         self.informative = self.family.informative(response, self.n[: self.m]).view(np.uint8)
         if not self.informative.any():
             raise InputError(
@@ -143,7 +143,13 @@ class Sample:
     def log_density(self, theta: np.ndarray) -> np.ndarray:
         """Of each sampled area, under its own row of theta."""
         eta, tau = self.eta(theta, slice(self.m)), self.tau(theta[..., -1])
-        return self.family.log_density(self.response, self.n[: self.m], eta, tau)
+        return self.marginal_terms(eta, tau, 1)[0]
+
+    def marginal_terms(self, eta: np.ndarray, tau: Any, rows: int) -> np.ndarray:
+        """The family's terms for the sampled areas, with the log density's constant."""
+        terms = self.family.marginal_terms(self.response, self.n[: self.m], eta, tau, rows)
+        terms[0] += self._log_constant
+        return terms
 
     def coefficients(self, theta: np.ndarray) -> np.ndarray:
         return np.einsum("jk,...k->...j", self.to_user, theta[..., :-1])

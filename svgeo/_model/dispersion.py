@@ -1,0 +1,71 @@
+"""Fitting the prior's spread about prior means that are already fixed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from svgeo._model.sample import Sample
+
+# The penalty is this power of the weight on a typical area's own datum. It keeps nu finite.
+_PENALTY = 0.5
+_PRECISION = 0.02
+_BATCH_VALUES = 400_000
+
+
+class Dispersions(NamedTuple):
+    """One value for each candidate; an area's 1 / nu is ``scale`` times its ``shape``."""
+
+    scale: np.ndarray
+    log_error: np.ndarray  # the standard error of log(scale)
+    score: np.ndarray  # the summed log density
+
+
+def fit_dispersions(sample: Sample, eta: np.ndarray, shape: np.ndarray) -> Dispersions:
+    """Both arrays are (candidate, area), or broadcast to that. Newton's method in log(scale)."""
+    eta, shape = np.broadcast_arrays(eta[..., : sample.m], shape[..., : sample.m])
+    size = max(_BATCH_VALUES // sample.m, 1)
+    batches = [
+        _fit(sample, eta[k : k + size], shape[k : k + size]) for k in range(0, len(eta), size)
+    ]
+    return Dispersions(*map(np.concatenate, zip(*batches, strict=True)))
+
+
+def _fit(sample: Sample, eta: np.ndarray, shape: np.ndarray) -> Dispersions:
+    start = max(0.7 * float(sample.tau(sample.constant[-1])), 0.2 / sample.unit)
+    scale, curvature, score = np.full(len(eta), start), np.ones(len(eta)), np.zeros(len(eta))
+    longest, last_step = np.full(len(eta), 1.5), np.zeros(len(eta))
+    active = np.arange(len(eta))
+    for _ in range(40):
+        terms = sample.marginal_terms(eta[active], scale[active, None] * shape[active], 6).sum(2)
+        shrinkage = 1 / (1 + scale[active] * sample.unit)
+        gradient = terms[2] + _PENALTY * shrinkage
+        curvature[active] = np.abs(_PENALTY * shrinkage * (1 - shrinkage) - terms[5]) + 1e-9
+        longest[active] /= np.where(gradient * last_step[active] < 0, 2, 1)
+        last_step[active] = step = np.clip(
+            gradient / curvature[active], -longest[active], longest[active]
+        )
+        score[active] = terms[0] + step * (terms[2] + 0.5 * step * terms[5])
+        scale[active] *= np.exp(step)
+        active = active[np.abs(step) > _PRECISION]
+        if not len(active):
+            break
+    return Dispersions(scale, np.minimum(curvature**-0.5, 1.5), score)
+
+
+def variance_shapes(sample: Sample, eta: np.ndarray) -> list[np.ndarray]:
+    """Prior variance proportional to Q(m), as in the paper, and to its square."""
+    if not any(sample.family.variance_coefficients[1:]):
+        return [np.ones_like(eta)]
+    variance = sample.family.variance(sample.family.mean(eta))
+    typical = np.exp(np.log(variance[..., : sample.m]).mean(axis=-1, keepdims=True))
+    return [np.ones_like(eta), variance / typical]
+
+
+def weights_from(sample: Sample, score: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """Average by summed log density.
+
+    On a large map the power keeps near rivals in: the noise in a difference of scores grows with
+    the root of the number of areas.
+    """
+    weights = prior * np.exp((score - score.max()) * min(1.0, np.sqrt(100 / sample.m)))
+    return weights / weights.sum()
