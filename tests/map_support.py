@@ -1,12 +1,19 @@
 """Frames with hand-made results, and reading a figure back from its pixels as a reader would."""
 
+from functools import cache
+
 import geopandas as gpd
+import matplotlib.pyplot as plt
 import numpy as np
+import pytest
 import shapely
 from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
+from support import fit_grid, grid_areas
+
+SPREAD = np.random.default_rng(0).lognormal(size=40)
 AWKWARD_NAMES = [
     "<script>window.changed = 1</script>",
     "</script><img src=x onerror='window.changed = 1'>",
@@ -26,6 +33,20 @@ def with_results(estimate, geometry=None, crs=32632, **columns):
     results = {"direct": estimate, "estimate": estimate, "cv": 0.1, "sampled": True} | columns
     named = {f"sv_{name}": values for name, values in results.items()}
     return gpd.GeoDataFrame(named, geometry=list(geometry), crs=crs)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@cache
+def small_fit(family, method):
+    """36 squares, of which row 7 is not sampled. Shared between tests: do not change it."""
+    areas = grid_areas(family, side=6).astype({"y": float})
+    areas.loc[7, "y"] = np.nan
+    return fit_grid(areas, family, method=method)
 
 
 def pixels(figure):

@@ -1,13 +1,15 @@
 """Shapes and scale on a printed map, in any CRS. Ground truth is pyproj's geodesic."""
 
 import geopandas as gpd
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import shapely
+from pyproj import Geod
+
 from map_support import (
     assert_key_is_true,
     centres,
+    close_figures,  # noqa: F401
     key_of,
     pixels,
     scale_bar_of,
@@ -15,19 +17,11 @@ from map_support import (
     with_results,
     words_on,
 )
-from pyproj import Geod
 from support import shared_file
-
 from svgeo import InputError, SvgeoWarning
 
 GEOD = Geod(ellps="WGS84")
 WHITE = (255, 255, 255)
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
 
 
 def disc(longitude, latitude, metres):

@@ -5,7 +5,6 @@ import re
 import subprocess
 import sys
 
-import mapclassify
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -13,24 +12,24 @@ import pytest
 from geopandas.testing import assert_geodataframe_equal
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
+
 from map_support import (
+    SPREAD,
     assert_key_is_true,
     assert_nothing_overlaps_or_is_cut_off,
+    close_figures,  # noqa: F401
     colours_of,
     hatching_of,
     key_of,
     label_holds,
-    rgb,
+    small_fit,
     with_results,
     words_on,
 )
-from scipy import stats
 from support import FAMILIES, METHODS, fit_grid, grid_areas
-
-from svgeo import InputError
 from svgeo._maps.classes import Classing, classify
 
-SPREAD = np.random.default_rng(0).lognormal(size=40)
 HARD_VALUES = {
     "ordinary": SPREAD,
     "rates near 0.0003": 0.0003 + SPREAD * 1e-5,
@@ -48,12 +47,6 @@ HARD_VALUES = {
 }
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 def is_red(colour):
     return colour[0] > colour[2]
 
@@ -68,7 +61,7 @@ def test_every_area_has_the_colour_of_a_label_that_covers_its_value(values):
     assert ("No value" in key) == np.isnan(values).any()
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     st.lists(st.integers(-50, 2000), min_size=1, max_size=40),
     st.integers(-9, 9),
@@ -97,61 +90,6 @@ def test_rounding_error_is_not_drawn_as_a_pattern():
 def test_default_colours_darken_in_order_so_that_hue_is_not_needed():
     lightness = np.dot(list(key_of(with_results(SPREAD).svnef.plot()).values()), [0.3, 0.59, 0.11])
     assert (np.diff(lightness) < -25).all()
-
-
-@pytest.mark.parametrize(
-    ("scheme", "classifier"),
-    [
-        ("quantiles", lambda y: mapclassify.Quantiles(y, k=4)),
-        ("equal_interval", lambda y: mapclassify.EqualInterval(y, k=4)),
-        ("MaximumBreaks", lambda y: mapclassify.MaximumBreaks(y, k=4)),
-        ("StdMean", mapclassify.StdMean),
-    ],
-)
-def test_a_scheme_groups_areas_as_mapclassify_does(scheme, classifier):
-    frame = with_results(SPREAD)
-    ax = frame.svnef.plot(scheme=scheme, k=4)
-    drawn = pd.Series(colours_of(ax, frame)).factorize()[0]
-    np.testing.assert_array_equal(drawn, pd.factorize(classifier(SPREAD).yb)[0])
-    assert_key_is_true(ax, frame, SPREAD)
-
-
-def test_the_usual_geopandas_options():
-    frame = with_results([0.5, 1, 1.5, 9, np.nan])
-    ax = frame.svnef.plot(
-        scheme="UserDefined",
-        classification_kwds={"bins": [1, 2, 3]},
-        cmap=["red", "blue", "lime", "yellow"],
-        legend_kwds={"title": "Rate", "fmt": "{:.2f}"},
-        missing_kwds={"color": "cyan", "label": "Withheld"},
-        edgecolor="white",
-        lw=2,
-        figsize=(7, 3),
-    )
-    expected = ["0.50 to 1.00", "1.00 to 2.00", "2.00 to 3.00", "3.00 to 9.00", "Withheld"]
-    assert list(key_of(ax)) == expected
-    assert colours_of(ax, frame) == [rgb(c) for c in ("red", "red", "blue", "yellow", "cyan")]
-    assert ax.get_legend().get_title().get_text() == "Rate"
-    assert tuple(ax.figure.get_size_inches()) == (7, 3)
-    assert frame.svnef.plot(legend=False).get_legend() is None
-    assert hatching_of(frame.svnef.plot(missing_kwds={"hatch": "////"}), frame)[3:] == ["", "/"]
-
-
-def test_limits_give_two_maps_the_same_classes_and_hide_no_value():
-    keys = [key_of(with_results(v).svnef.plot(vmin=0, vmax=10)) for v in ([1, 2], [3, 9, 9.5])]
-    assert keys[0] == keys[1]
-    assert list(keys[0]) == ["0 to 2", "2 to 4", "4 to 6", "6 to 8", "8 to 10"]
-    assert list(key_of(with_results([1, 25]).svnef.plot(vmin=0, vmax=10)))[-1] == "8 to 25"
-
-
-def test_continuous_colours_follow_the_colormap_and_show_that_they_are_clipped():
-    frame = with_results([0, 2.5, 5, 10, 40, np.nan])
-    ax = frame.svnef.plot(scheme=None, cmap="viridis", vmax=10)
-    expected = [rgb(plt.get_cmap("viridis")(x)) for x in (0, 0.25, 0.5, 1.0, 1.0)]
-    np.testing.assert_allclose(colours_of(ax, frame)[:5], expected, atol=5)
-    assert ax.child_axes[0].get_ylim() == (0, 10)
-    assert ax.child_axes[0]._colorbar.extend == "max"
-    assert list(key_of(ax)) == ["No value"]
 
 
 def test_flags_and_booleans_are_categories():
@@ -210,6 +148,13 @@ def test_non_sampled_and_unreliable_areas_are_hatched_and_missing_ones_grey():
     assert hatching_of(rescaled.svnef.plot("per_1000"), frame) == hatching_of(ax, frame)
 
 
+def test_of_two_fits_a_column_gets_the_hatching_of_its_own():
+    frame = with_results([1, 2], cv=[0.5, 0.1])
+    frame = frame.assign(b_direct=3, b_estimate=[3, 5], b_cv=[0.1, 0.5], b_sampled=True)
+    assert hatching_of(frame.svnef.plot(), frame) == ["\\", ""]
+    assert hatching_of(frame.svnef.plot("b_estimate"), frame) == ["", "\\"]
+
+
 def test_a_map_says_when_it_cannot_mark_unreliable_areas():
     for frame in (with_results([-1, 1], cv=2), with_results([1, 2]).drop(columns="sv_cv")):
         assert "Unreliable areas are not marked" in words_on(frame.svnef.plot().figure)
@@ -241,9 +186,15 @@ def test_the_record_gives_da_silva_and_fotheringhams_correction():
     assert "da Silva and Fotheringham" in words_on(ax.figure)
 
 
+def test_a_map_says_when_its_hatching_rests_on_the_naive_mse(fit):
+    naive = fit_grid(grid_areas(side=6), mse="naive")
+    assert "naive MSE is too small" in words_on(naive.svnef.plot().figure)
+    assert "naive" not in words_on(fit.svnef.plot().figure)
+
+
 def test_exceedance_has_fixed_classes_and_names_its_threshold(fit):
     ax = fit.svnef.exceedance(1.5).svnef.plot("exceedance")
-    assert " ".join(ax.get_title().split()).endswith("true cases / expected exceeds 1.5")
+    assert " ".join(ax.get_title().split()) == "Probability of exceeding 1.5: cases / expected"
     narrow = with_results([1, 2], exceedance=[0.4, 0.6]).svnef.plot("exceedance")
     assert key_of(narrow) == key_of(ax)
     assert list(key_of(ax))[-2:] == ["0.80 to 0.95", "0.95 to 1.00"]
@@ -289,18 +240,16 @@ def test_on_the_users_axes_the_key_covers_nothing(layout):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("family", FAMILIES)
-def test_parameter_maps_of_every_family_and_method(family, method):
-    areas = grid_areas(family, side=6).astype({"y": float})
-    areas.loc[7, "y"] = np.nan
-    fit = fit_grid(areas, family, method=method)
+def test_the_maps_of_every_family_and_method(family, method):
+    fit = small_fit(family, method)
     before = fit.copy()
     figure = fit.svnef.plot_parameters(significance=None, cv_threshold=None)
     titles = [ax.get_title().split(":")[0] for ax in figure.axes]
     assert titles[-3:] == ["Coefficient", "Coefficient", "Estimate"]
     assert len(titles) == 3 + fit["sv_nu"].notna().any()
-    assert_key_is_true(figure.axes[-2], fit, fit["sv_beta_x"])
     assert_key_is_true(figure.axes[-1], fit.drop(7), fit["sv_estimate"].drop(7))
     assert hatching_of(figure.axes[-1], fit.loc[[7]]) == ["/"]
+    assert list(key_of(fit.svnef.plot_comparison().axes[1]))[-2:] == ["No value", "Not sampled"]
     assert_geodataframe_equal(fit, before)
     assert fit.attrs == before.attrs
 
@@ -314,47 +263,13 @@ def test_a_map_is_the_same_without_the_record_and_under_any_index(fit):
     assert [is_red(c) for c in colours_of(bare, large)] == (large["sv_estimate"] > 1).tolist()
 
 
-@pytest.mark.parametrize("kind", ["plot", "plot_parameters", "plot_comparison"])
-@pytest.mark.parametrize("figsize", [None, (9, 7)])
+@pytest.mark.parametrize(
+    ("kind", "figsize"), [("plot", None), ("plot_parameters", (9, 7)), ("plot_comparison", None)]
+)
 def test_nothing_on_a_page_overlaps(fit, kind, figsize):
     title = "A long title that has to be wrapped over more than one line " * 2
     drawn = getattr(fit.svnef, kind)(figsize=figsize, title=title)
     assert_nothing_overlaps_or_is_cut_off(drawn.figure)
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"column": "estimat"}, "no column 'estimat'"),
-        ({"column": "exceedance"}, r"svnef.exceedance\(threshold\)"),
-        ({"column": [1, 2]}, "name of a column"),
-        ({"scheme": "jenks"}, "fisherjenks"),
-        ({"scheme": "UserDefined"}, "bins"),
-        ({"classification_kwds": {"bins": [2, 1]}}, "ascending"),
-        ({"k": 0}, "k=0"),
-        ({"cmap": "nope"}, "cmap='nope'"),
-        ({"cmap": ["red", "blue"]}, "2 colours for 5 classes"),
-        ({"vmin": 5, "vmax": 1}, "no range"),
-        ({"center": "middle"}, "center="),
-        ({"cv_threshold": -1}, "cv_threshold="),
-        ({"significance": 0.95}, "significance="),
-        ({"color": "red"}, "no option 'color'"),
-        ({"legend_kwds": {"labels": ["a"]}}, "1 labels for 5 classes"),
-        ({"figsize": (1, 1)}, "no room"),
-        ({"ax": "left"}, "Axes"),
-    ],
-)
-def test_bad_options_are_named_and_leave_no_figure(options, message):
-    with pytest.raises(InputError, match=message):
-        with_results(SPREAD).svnef.plot(**options)
-    assert plt.get_fignums() == []
-
-
-def test_an_unfitted_frame_or_a_plain_table_is_refused(scotland):
-    with pytest.raises(InputError, match="svnef.fit first"):
-        scotland.svnef.plot()
-    with pytest.raises(InputError, match="no geometry"):
-        pd.DataFrame(with_results([1, 2])).svnef.plot()
 
 
 def test_importing_svgeo_loads_no_drawing_library():

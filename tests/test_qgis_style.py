@@ -8,8 +8,8 @@ from xml.etree import ElementTree
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from map_support import colours_of, key_of, with_results
 
+from map_support import colours_of, key_of, with_results
 from svgeo._maps.qgis import default_style
 
 SYSTEM_PYTHON = "/usr/bin/python3"

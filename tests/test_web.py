@@ -13,10 +13,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import shapely
-from map_support import AWKWARD_NAMES, key_of, with_results
 from PIL import Image
-from support import fit_grid, grid_areas
 
+from map_support import AWKWARD_NAMES, key_of, small_fit, with_results
+from support import FAMILIES, METHODS, fit_grid, grid_areas
 from svgeo import InputError, MissingExtraError, SvgeoWarning
 
 LEAFLET = Path(os.environ.get("LEAFLET_FOLDER", "/usr/share/javascript/leaflet"))
@@ -198,6 +198,15 @@ def test_the_report_shows_everything_with_no_other_request(page, site):
     assert "<b>x" in page.inner_text("#summary") and "<b>x" in page.inner_text("#methods")
     widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
     assert len(widths) == 5 and min(widths) > 500
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_layers_of_every_family_and_method(family, method):
+    pytest.importorskip("folium")
+    html = small_fit(family, method).svnef.explore().get_root().render()
+    for name in ("Estimate", "Direct estimate", "CV", "Coefficient: x", "95% interval"):
+        assert f'"name":"{name}"' in html
 
 
 def test_a_base_map_is_dropped_with_a_warning_where_none_fits():

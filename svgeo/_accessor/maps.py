@@ -79,7 +79,7 @@ class MapMethods(FrameHolder):
         from svgeo._maps.canvas import handed_to_pyplot
         from svgeo._maps.choropleth import single_map
 
-        drawn = single_map(self._results(prefix), column, ax, **options)
+        drawn = single_map(self._results(prefix, column), column, ax, **options)
         if ax is None:
             handed_to_pyplot(drawn.figure)
         return drawn
@@ -213,7 +213,8 @@ class MapMethods(FrameHolder):
         """
         from svgeo._maps.web import interactive_map
 
-        return interactive_map(self._results(prefix), column, name, tiles, map_kwds or {}, options)
+        results = self._results(prefix, column)
+        return interactive_map(results, column, name, tiles, map_kwds or {}, options)
 
     def report(
         self,
@@ -260,10 +261,10 @@ class MapMethods(FrameHolder):
             cv_threshold=cv_threshold,
         )
 
-    def _results(self, prefix: str | None = None) -> Results:
+    def _results(self, prefix: str | None = None, column: Any = None) -> Results:
         from svgeo._maps.results import Results
 
-        return Results(self._frame, prefix)
+        return Results(self._frame, prefix, column)
 
     def _evidence(self) -> Evidence:
         from svgeo._maps.diagnostics import Evidence

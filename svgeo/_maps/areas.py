@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import cbook
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection, PathCollection
-from matplotlib.colors import to_rgba_array
+from matplotlib.colors import is_color_like, to_rgba_array
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
@@ -17,13 +17,13 @@ from svgeo._maps.ground import Ground
 from svgeo._maps.shapes import Shapes
 from svgeo._maps.themes import NON_SAMPLED_HATCH, Theme, ink_on
 
-BORDER_COLOUR = "#4d4d4d"
+BORDER_COLOUR = "#2b2b2b"
 _STYLE_OPTIONS = (
     *("alpha", "antialiased", "edgecolor", "linestyle", "linewidth"),
     *("marker", "markersize", "rasterized", "zorder"),
 )
 # Border widths in points, for areas at least this many points across.
-_AREA_SIZES, _BORDER_WIDTHS = [2.0, 4.0, 10.0], [0.0, 0.07, 0.15, 0.35]
+_AREA_SIZES, _BORDER_WIDTHS = [2.0, 4.0, 10.0], [0.0, 0.06, 0.12, 0.3]
 _SMALLEST_VISIBLE, _SMALLEST_HATCHED, _MOST_DOTS = 2.0, 3.5, 12
 _SHUFFLED_BATCHES = 100
 # Agg refuses a path with too many cells, and PDF readers crawl through huge vector maps.
@@ -31,7 +31,8 @@ _RINGS_PER_PATH, _MOST_VECTOR_VERTICES = 2_000, 400_000
 
 
 def checked_style(style: Mapping[str, Any], n_rows: int) -> dict[str, Any]:
-    checked = cbook.normalize_kwargs(dict(style), Collection)
+    given = {name: value for name, value in style.items() if value is not None}
+    checked = cbook.normalize_kwargs(given, Collection)
     unknown = [name for name in checked if name not in _STYLE_OPTIONS]
     if unknown:
         raise InputError(
@@ -42,6 +43,8 @@ def checked_style(style: Mapping[str, Any], n_rows: int) -> dict[str, Any]:
         is_per_row = not isinstance(value, str | tuple) and np.ndim(value) > 0
         if is_per_row and (name != "markersize" or len(value) != n_rows):
             raise InputError(f"{name}= takes one value for the whole map. Give just one.")
+    if checked.get("edgecolor", "face") != "face" and not is_color_like(checked["edgecolor"]):
+        raise InputError(f"edgecolor={checked['edgecolor']!r} is not a colour. Try 'white'.")
     return checked
 
 

@@ -73,8 +73,10 @@ def scheme_breaks(
         with warnings.catch_warnings():
             # Ties leave fewer classes than asked for, which the legend shows.
             warnings.filterwarnings("ignore", message="Not enough unique values|Setting k")
+            # The Jenks-Caspall search never ends once it has met an empty class.
+            warnings.filterwarnings("error", "Mean of empty slice", RuntimeWarning)
             bins = classifier(values, **({"k": k} if takes_k else {}) | dict(options)).bins
-    except (TypeError, ValueError, IndexError) as error:
+    except (TypeError, ValueError, IndexError, RuntimeWarning) as error:
         raise InputError(
             f"scheme={scheme!r} cannot class these values with classification_kwds="
             f"{dict(options)!r} ({error}). Change those, or use scheme='auto'."

@@ -22,6 +22,7 @@ SHADES = 100
 # ColorBrewer ramps and the Okabe-Ito set, which all stay distinct under colour blindness.
 _SEQUENTIAL = "YlGnBu"
 _DIVERGING = "RdBu_r"
+_NEUTRAL = "#f5edcb"  # The ramp's own middle is white, like a lake or a gap in the map.
 _CATEGORICAL = ["#56b4e9", "#e69f00", "#009e73", "#f0e442", "#0072b2", "#d55e00", "#cc79a7", "#333"]
 _INFINITE = {np.inf: "#14071c", -np.inf: "#e69f00"}
 
@@ -194,7 +195,10 @@ def _colours(ranges: list[tuple[float, float]], cmap: Any, center: float | None)
         positions = np.linspace(*ends, len(ranges)) if len(ranges) > 1 else np.array([0.4])
     else:
         positions = _diverging_positions(np.array(ranges) - center)
-    return [to_hex(colour) for colour in colormap(positions)]
+    colours = [to_hex(colour) for colour in colormap(positions)]
+    if cmap is None and center is not None:
+        return [_NEUTRAL if at == 0.5 else c for at, c in zip(positions, colours, strict=True)]
+    return colours
 
 
 def _diverging_positions(offsets: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from scipy.special import betaincinv, ndtri
 
@@ -25,9 +26,9 @@ _BLUE, _ORANGE = "#0072b2", "#d55e00"
 _GUIDE: dict[str, Any] = {"color": "#666666", "linewidth": 0.8, "zorder": 0.5}
 _PANEL_INCHES = (4.0, 3.2)
 _SIZE_LABELS = {
-    "poisson": "Exposure n",
-    "binomial": "Trials n",
-    "gaussian": "1 / sampling variance",
+    "poisson": "Exposure, n",
+    "binomial": "Trials, n",
+    "gaussian": "1 / sampling variance, n",
 }
 
 
@@ -70,7 +71,10 @@ def diagnostic_figure(
     n_columns = 2 if len(names) == 4 else min(len(names), 3)
     n_rows = math.ceil(len(names) / n_columns)
     natural = np.multiply(_PANEL_INCHES, (n_columns, n_rows))
-    figure = new_figure(tuple(natural) if figsize is None else figsize, "constrained")
+    figure = new_figure(
+        tuple(natural) if figsize is None else figsize,
+        ConstrainedLayoutEngine(h_pad=0.1, w_pad=0.1),
+    )
     for position, name in enumerate(names, 1):
         ax = figure.add_subplot(n_rows, n_columns, position, label=name)
         ax.spines[["top", "right"]].set_visible(False)
@@ -109,19 +113,21 @@ def _points(ax: Axes, x: np.ndarray, y: np.ndarray, expected: int) -> bool:
 
 def _log_x(ax: Axes, values: np.ndarray) -> None:
     decades = np.log10(values.max() / values.min())
+    is_plain = values.min() > 1e-3 and values.max() < 1e7
     if decades >= 1:
         ax.set_xscale("log")
         ax.xaxis.set_major_locator(
-            LogLocator(subs=(1, 2, 5) if decades < 2.5 else (1,), numticks=9)
+            LogLocator(subs=(1, 2, 5) if decades < 2.5 and is_plain else (1,), numticks=9)
         )
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: write(value)))
+        if is_plain:
+            ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: write(value)))
         ax.xaxis.set_minor_formatter(NullFormatter())
 
 
 def _against_size(ax: Axes, evidence: Evidence, y: np.ndarray, title: str, y_label: str) -> None:
     n = evidence.by_area("n")
     sampled = (n > 0) & ~np.isnan(evidence.results.numbers("direct"))
-    _label(ax, title, _SIZE_LABELS.get(evidence.model.family, "n") + " of sampled areas", y_label)
+    _label(ax, title, _SIZE_LABELS.get(evidence.model.family, "n"), y_label)
     if _points(ax, n[sampled], y[sampled], int(sampled.sum())):
         _log_x(ax, n[sampled])
         ax.axhline(0, **_GUIDE)
@@ -187,12 +193,16 @@ def _cv_panel(ax: Axes, evidence: Evidence) -> None:
     ax.plot(bandwidths, scores, marker="o", markersize=3, linewidth=1.2, color=_BLUE)
     _log_x(ax, bandwidths)
     if np.isfinite(model.constant_cv_score):
-        label = "Constant model" + (" (used)" if math.isinf(model.bandwidth) else "")
-        ax.axhline(model.constant_cv_score, linestyle="--", label=label, **_GUIDE)
+        ax.axhline(model.constant_cv_score, linestyle="--", label="Constant model", **_GUIDE)
+    origin = "Chosen" if model.bandwidth_selected else "Given"
+    if model.method == "multiscale":
+        origin = "Leading scale"  # It averages over all of them.
+    label = f"{origin}: {write_short(model.bandwidth)} {model.bandwidth_unit}"
+    used: dict[str, Any] = {"color": _ORANGE, "linewidth": 1, "label": label}
     if np.isfinite(model.bandwidth):
-        origin = "Chosen" if model.bandwidth_selected else "Given"
-        label = f"{origin}: {write_short(model.bandwidth)} {model.bandwidth_unit}"
-        ax.axvline(model.bandwidth, color=_ORANGE, linewidth=1, label=label)
+        ax.axvline(model.bandwidth, **used)
+    else:
+        ax.axhline(dict(model.cv_curve).get(math.inf, model.cv_score), zorder=0.4, **used)
     if ax.get_legend_handles_labels()[1]:
         for text in ax.legend(fontsize=8, framealpha=0.9, edgecolor="none").get_texts():
             text.set(**PLAIN)

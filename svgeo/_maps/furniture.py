@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -15,7 +16,7 @@ from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, HPacker, Te
 from matplotlib.patches import Patch
 from matplotlib.transforms import IdentityTransform, blended_transform_factory
 
-from svgeo._errors import InputError
+from svgeo._errors import InputError, listing
 from svgeo._maps.areas import BORDER_COLOUR, hatched
 from svgeo._maps.classes import SHADES, range_labels
 from svgeo._maps.digits import write
@@ -25,7 +26,7 @@ from svgeo._maps.themes import Theme, ink_on
 # Names and labels are the user's words: a $ in them does not start a formula.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 NOTE_SIZE = 8
-NOTE_STYLE = {"fontsize": NOTE_SIZE, "color": "#444444", **PLAIN}
+NOTE_STYLE = {"fontsize": NOTE_SIZE, "alpha": 0.8, **PLAIN}
 
 
 def wrap(text: str, inches: float, font_size: float) -> str:
@@ -40,10 +41,13 @@ def add_key(
     options = dict(options)
     fills = theme.fills
     labels = _class_labels(theme, options.pop("labels", None), options.pop("fmt", None))
+    if options.pop("interval", False):
+        labels = _as_intervals(labels)
     title = options.pop("title", options.pop("label", None))
     artists: list[Artist] = []
     if theme.classes.continuous:
-        artists.append(_add_colour_bar(ax, theme, title, alpha))
+        artists.append(_add_colour_bar(ax, theme, title, alpha, options))
+        options = {}
         fills = {code: fill for code, fill in fills.items() if code < 0 or fill[0]}
         title = None
     outline: dict[str, Any] = {"edgecolor": BORDER_COLOUR, "linewidth": 0.35}
@@ -93,6 +97,8 @@ def _class_labels(theme: Theme, given: Any, fmt: str | None) -> list[str]:
     finite = [i for i, (low, _) in enumerate(classes.ranges) if math.isfinite(low)]
     if fmt is None or not finite or classes.continuous:
         return labels
+    if "{" not in fmt:
+        raise InputError(f"legend_kwds has fmt={fmt!r}. Use a format such as '{{:.1f}}'.")
     lows, highs = zip(*(classes.ranges[i] for i in finite), strict=True)
     edges = [*lows, highs[-1]]
     texts = [fmt.format(edge) for edge in edges]
@@ -101,14 +107,30 @@ def _class_labels(theme: Theme, given: Any, fmt: str | None) -> list[str]:
     return labels
 
 
-def _add_colour_bar(ax: Axes, theme: Theme, title: str | None, alpha: float | None) -> Axes:
+def _as_intervals(labels: list[str]) -> list[str]:
+    """In brackets that show which end belongs to a class."""
+    ends = [label.removeprefix("over ").split(" to ") for label in labels]
+    return [
+        f"{'(' if i else '['}{pair[0]}, {pair[1]}]" if len(pair) == 2 else labels[i]
+        for i, pair in enumerate(ends)
+    ]
+
+
+def _add_colour_bar(
+    ax: Axes, theme: Theme, title: str | None, alpha: float | None, options: Mapping[str, Any]
+) -> Axes:
+    if unknown := [name for name in options if name not in ("format", "ticks")]:
+        raise InputError(
+            f"The colour bar has no option {listing(unknown)}. With scheme=None, legend_kwds takes "
+            "label, format and ticks."
+        )
     classes = theme.classes
     first = classes.labels.index("")
     shades = slice(first, first + SHADES)
     ends = classes.ranges[shades][0][0], classes.ranges[shades][-1][1]
     mappable = ScalarMappable(Normalize(*ends), ListedColormap(classes.colours[shades]))
     bar_axes = ax.inset_axes((1.04, 0.4, 0.03, 0.58))
-    bar = ax.figure.colorbar(mappable, cax=bar_axes, extend=classes.extend, alpha=alpha)
+    bar = ax.figure.colorbar(mappable, cax=bar_axes, extend=classes.extend, alpha=alpha, **options)
     bar.set_label(title or "", fontsize=9, **PLAIN)
     bar_axes.tick_params(labelsize=9)
     return bar_axes
@@ -124,7 +146,7 @@ def add_scale_bar(ax: Axes, ground: Ground) -> None:
     label = f"{write(metres / 1000)} km" if metres >= 1000 else f"{write(metres)} m"
     bar = AuxTransformBox(blended_transform_factory(ax.transData, IdentityTransform()))
     line = Line2D([0, metres / ground.metres_per_unit], [0, 0], gid="scale-bar")
-    line.set(color="#222222", linewidth=2.5, solid_capstyle="butt", snap=False)
+    line.set(color=rcParams["text.color"], linewidth=2.5, solid_capstyle="butt", snap=False)
     bar.add_artist(line)
     text = TextArea(label + ground.scale_qualifier, textprops=NOTE_STYLE)
     box = AnchoredOffsetbox(

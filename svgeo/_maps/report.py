@@ -38,7 +38,7 @@ table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabul
 th, td { padding: .2rem .7rem; border-bottom: 1px solid #e2e2e2; text-align: right; }
 tr > :first-child, .data tr > :last-child { text-align: left; }
 .data tbody th { font-weight: normal; }
-.data thead th { position: sticky; top: 0; background: #f2f2f2; }
+.data thead th { white-space: nowrap; position: sticky; top: 0; background: #f2f2f2; }
 .absent { background: #fff4e0; padding: .5rem .8rem; }
 @media print { nav { display: none; } .data thead th { position: static; } }
 """
@@ -48,7 +48,7 @@ def write_report(
     location: Any,
     evidence: Evidence,
     *,
-    get_summary: Callable[[], Any],
+    get_summary: Callable[..., Any],
     get_checks: Callable[[], pd.DataFrame],
     title: str | None,
     name: Any,
@@ -56,6 +56,8 @@ def write_report(
 ) -> Path:
     path, results = _checked_path(location), evidence.results
     areas = _area_table(results, name, Marking(cv_threshold=cv_threshold))
+    # The summary counts reliable areas by the threshold that the maps use.
+    threshold = {} if cv_threshold in ("auto", None) else {"cv_threshold": cv_threshold}
     absences: dict[str, list[str]] = {}
 
     def unless_absent(heading: str, make: Callable[[], str]) -> str:
@@ -67,7 +69,7 @@ def write_report(
             return f'<p class="absent">Not available. {escape(str(error))}</p>'
 
     sections = {
-        "Summary": unless_absent("Summary", lambda: get_summary()._repr_html_()),
+        "Summary": unless_absent("Summary", lambda: get_summary(**threshold)._repr_html_()),
         "Maps": "\n".join(_maps(results, cv_threshold)),
         "Diagnostics": unless_absent("Diagnostics", lambda: _diagnostics(evidence, get_checks())),
         "Methods": unless_absent("Methods", lambda: _methods(results)),
@@ -152,7 +154,7 @@ def _maps(results: Results, cv_threshold: Any) -> Iterator[str]:
         caption = "Root mean squared error as a share of the estimate. Lower is more precise."
         yield single("cv", caption)
     if results.has("exceedance"):
-        yield single("exceedance", f"{title_of(results, 'exceedance')}.")
+        yield single("exceedance", "The probability that the true value lies above the threshold.")
     if results.terms:
         caption = "The model's parameters in each area. Coefficients show association, not cause."
         yield _figure(parameter_maps(results, cv_threshold=cv_threshold), caption)

@@ -37,8 +37,16 @@ def holds_numbers(values: pd.Series) -> bool:
 class Results:
     """Read-only access to the results under one prefix."""
 
-    def __init__(self, frame: pd.DataFrame, prefix: str | None = None) -> None:
+    def __init__(self, frame: pd.DataFrame, prefix: str | None = None, column: Any = None) -> None:
         self.frame = frame
+        if prefix is None and isinstance(column, str) and column in frame.columns:
+            # The full name of a result says which fit is meant, and so whose hatching it gets.
+            owners = [
+                start
+                for start in columns.fitted_prefixes(frame)
+                if start and column.startswith(start) and columns.describe(column[len(start) :])
+            ]
+            prefix = max(owners, key=len, default=None)
         self.prefix = columns.find_prefix(frame, prefix)
         model = optional_model(frame)
         # The record describes the latest fit only.

@@ -169,13 +169,12 @@ def title_of(results: Results, suffix: str) -> str:
     kind, _, term = suffix.partition("_")
     if kind in ("beta", "se"):
         return str(columns.describe(f"{kind}_{results.term_label(term)}"))
-    if suffix == "exceedance" and results.threshold is not None:
-        quantity = results.quantity or "value"
-        return f"Probability that the true {quantity} exceeds {write(results.threshold)}"
     words = str(columns.describe(suffix))
+    if suffix == "exceedance" and results.threshold is not None:
+        words = words.replace("the threshold", write(results.threshold))
     if suffix in ("lower", "upper"):
         words = words.replace("interval", results.interval_label.lower())
-    if suffix in _ON_ESTIMATE_SCALE and results.quantity:
+    if suffix in (*_ON_ESTIMATE_SCALE, "exceedance") and results.quantity:
         return f"{words}: {results.quantity}"
     return words
 
@@ -213,6 +212,8 @@ def _mark_unreliable(theme: Theme, results: Results, threshold: Any) -> None:
         theme.notes.append("Unreliable areas are not marked: a CV needs estimates of one sign.")
     else:
         limit = USUAL_CV_THRESHOLD if threshold == "auto" else float(threshold)
+        if results.model and results.model.mse == "naive":
+            theme.notes.append("The naive MSE is too small, so more areas may be unreliable.")
         rows = (cv > limit) & (theme.codes != MISSING)
         if rows.any():
             label = f"Unreliable (CV > {limit * 100:g}%)"
