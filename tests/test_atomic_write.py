@@ -6,9 +6,9 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT
 
 import svgeo
+from support import ROOT
 from svgeo import SvgeoError
 
 pytest.importorskip("openpyxl")

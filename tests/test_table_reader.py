@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ROOT
 
+from support import ROOT
 from svgeo import InputError, SvgeoWarning, _limits
 from svgeo._frame.tables import grid
 

@@ -26,9 +26,9 @@ from svgeo._model.sample import Sample
 
 # The pull toward the constant fit on (intercept, slopes, dispersion), in average areas. In the
 # first, mostly the level varies; in the second, every coefficient does.
-PULLS = ((2.0, 30.0, 4.0), (4.0, 4.0, 4.0))
+_PULLS = ((3.0, 50.0, 4.0), (6.0, 6.0, 4.0))
 _NEAREST = (8, 24)
-_STRENGTHS = (0.3, 1.5)  # the variance that neighbours share, over that of the prior
+_STRENGTHS = (0.4, 2.5)  # the variance that neighbours share, over that of the prior
 
 
 class Broad(NamedTuple):
@@ -58,7 +58,7 @@ def broad_fits(sample: Sample, options: Options, runner: Runner) -> list[Broad]:
     layout, anchors = survey_layout(sample), uses_anchors(sample, options)
     grid = bandwidth_grid(sample, options, layout, 3.0 if options.adaptive else 2.0)
     grid = grid if options.adaptive else grid[2:]  # the widest hardly differ from the constant
-    pulls = PULLS if sample.p > 1 else PULLS[:1]
+    pulls = _PULLS if sample.p > 1 else _PULLS[:1]
     with runner.stage("Local fits", 1 + len(grid) * len(pulls)):
         constant = constant_left_out(sample, runner)
         others = np.tile(sample.constant, (len(sample.n) - sample.m, 1))
