@@ -24,14 +24,14 @@ def elementary(x, out):
 @numba.njit
 def rising_tiles(work):
     for tile in work:
-        compiled.log_rising(tile.ravel(), np.int64(0))
+        compiled.log_rising(tile, np.int64(0))
 
 
 def log_rising(a, z):
     a, z = (np.resize(v.ravel(), (-(-v.size // TILE), TILE)) for v in np.broadcast_arrays(a, z))
     work = np.zeros((len(a), 6, TILE))
     work[:, 0], work[:, 1] = a, z
-    rising_tiles(work)
+    rising_tiles(work.reshape(len(a), -1))
     return a.ravel(), z.ravel(), work[:, 2:5].transpose(1, 0, 2).reshape(3, -1)
 
 

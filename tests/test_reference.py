@@ -31,8 +31,19 @@ def test_local_fits_match_r(name):
     np.testing.assert_allclose(fit["sv_estimate"], table["estimate"], rtol=1e-4)
     np.testing.assert_allclose(fit["sv_mse"], table["naive_mse"], rtol=1e-3)
     np.testing.assert_allclose(1 / fit["sv_nu"], 1 / table["nu"], rtol=2e-3)
-    for column in table.filter(like="beta_"):
-        np.testing.assert_allclose(fit[f"sv_{column}"], table[column], rtol=1e-3, atol=2e-3)
+    # R stops short on a few flat ridges, so the coefficients are held to its likelihood.
+    terms = list(fit.svnef.model.terms)
+    x, u = table.assign(intercept=1)[terms].to_numpy(), table[["u1", "u2"]].to_numpy()
+    z, n = table[formula.split()[0]].to_numpy(), table[next(iter(size.values()))].to_numpy()
+    n = 1 / n if family == "gaussian" else n
+    weights = np.exp(-0.5 * ((u[:, None] - u) ** 2).sum(axis=2) / bandwidth**2)
+
+    def likelihood(prefix):
+        eta = fit[[f"{prefix}beta_{term}" for term in terms]].to_numpy() @ x.T
+        nu = fit[[f"{prefix}nu"]].clip(upper=1e6).to_numpy()
+        return (weights * log_density(family, z, n, eta, nu)).sum(axis=1)
+
+    assert (likelihood("sv_") > likelihood("") - 1e-7).all()
     assert (fit["sv_flag"].str.contains("boundary") == np.isinf(table["nu"])).all()
     if "loo_log_density" in table:
         assert fit.svnef.model.cv_score == pytest.approx(table["loo_log_density"].sum(), abs=0.01)

@@ -10,11 +10,15 @@ from types import FunctionType
 from typing import Any
 
 import numba
+import numba.extending
 from llvmlite import ir
 from numba.core import event, types
-from numba.extending import intrinsic
 
 from svgeo._errors import warn
+
+# Untyped: their stubs describe neither the options used here nor how an intrinsic is called.
+_njit: Any = numba.njit
+intrinsic: Any = numba.extending.intrinsic
 
 # Areas are processed this many at a time. A fixed length lets LLVM vectorise with no remainder.
 TILE = 64
@@ -26,10 +30,10 @@ _SUMS = {"contract", "reassoc", "nsz"}
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 _INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
-inlined: Any = numba.njit(fastmath=_EXACT, forceinline=True, **_INTERNAL)
-summing: Any = numba.njit(fastmath=_SUMS, forceinline=True, **_INTERNAL)
-reordering: Any = numba.njit(fastmath=_SUMS, forceinline=False, **_INTERNAL)
-routine: Any = numba.njit(fastmath=_EXACT, forceinline=False, **_INTERNAL)
+inlined: Any = _njit(fastmath=_EXACT, forceinline=True, **_INTERNAL)
+summing: Any = _njit(fastmath=_SUMS, forceinline=True, **_INTERNAL)
+reordering: Any = _njit(fastmath=_SUMS, forceinline=False, **_INTERNAL)
+routine: Any = _njit(fastmath=_EXACT, forceinline=False, **_INTERNAL)
 
 
 @cache
@@ -55,7 +59,7 @@ def _cached(function: Any, compiler: Callable[..., Any]) -> Any:
 def entry_point(function: Any) -> Any:
     """A kernel that Python calls. It releases the GIL."""
     options = _OPTIONS | {"nogil": True, "fastmath": _EXACT, "no_cfunc_wrapper": True}
-    return _cached(function, lambda cache: numba.njit(cache=cache, **options))
+    return _cached(function, lambda cache: _njit(cache=cache, **options))
 
 
 _POINTER = types.CPointer(types.float64)

@@ -52,7 +52,7 @@ def _aligned(*shape: int) -> np.ndarray:
 
 def _plain(values: np.ndarray, kind: type = np.float64) -> np.ndarray:
     # numba compiles anew for each layout, and for read-only arrays.
-    plain = np.ascontiguousarray(values, kind)
+    plain: np.ndarray = np.ascontiguousarray(values, kind)
     return plain if plain.flags.writeable else plain.copy()
 
 
@@ -76,7 +76,6 @@ def run_sweep(
     tolerance: float,
     leave_out: bool = False,
     detailed: bool = False,
-    two_peaks: bool = True,
     min_pivot: float = 1e-6,
 ) -> Swept:
     """Fit at each target. ``start`` and ``toward`` have a row for each target, or just one."""
@@ -93,7 +92,6 @@ def run_sweep(
         float(smoother.strength),
         tolerance,
         min_pivot,
-        two_peaks,
     )
     block = compiled.Block(
         _plain(targets.centres),

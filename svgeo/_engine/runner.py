@@ -78,7 +78,7 @@ class Runner:
             self._pool = ThreadPoolExecutor(
                 self._n_jobs, "svgeo", setattr, (_worker, "stop", self._stop)
             )
-        pool = self._pool
+        pool: Any = self._pool
 
         def result(future: Any) -> Any:
             # A wait without a timeout cannot be interrupted on Windows.

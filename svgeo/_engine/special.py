@@ -3,9 +3,8 @@
 from typing import Any
 
 from numba.core import types
-from numba.extending import intrinsic
 
-from svgeo._engine.compiling import TILE, inlined, never_inline, routine
+from svgeo._engine.compiling import TILE, inlined, intrinsic, never_inline, routine
 
 RISING_SIZE = 6 * TILE  # working memory of one call of log_rising
 

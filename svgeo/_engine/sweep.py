@@ -27,6 +27,8 @@ _MIN_INFORMATIVE = 0.25
 _FALLBACK_STRENGTH = 2.0
 # With less total weight than this, the likelihood often has a second peak in the dispersion.
 _TWO_PEAK_WEIGHT = 15.0
+# With more than this, the posterior of a dispersion well inside its bounds is taken as normal.
+_NORMAL_WEIGHT = 60.0
 
 
 class Settings(NamedTuple):
@@ -38,7 +40,6 @@ class Settings(NamedTuple):
     strength: float
     tolerance: float
     min_pivot: float
-    two_peaks: bool
 
 
 class Data(NamedTuple):
@@ -191,16 +192,22 @@ def _describe(
     width = 1.0 / max(math.sqrt(temper * factor[p, p]), 0.7 * temper * abs(score[p]), 0.8)
     low = max(theta[p] - 3.0 * width, MIN_DISPERSION)
     spacing = (theta[p] + 5.5 * width - low) / DISPERSION_NODES
+    curvature = temper * factor[p, p]
+    normal = total > _NORMAL_WEIGHT and low > MIN_DISPERSION and width < 0.2
     copy(theta, trial)
     for node in range(DISPERSION_NODES):
         trial[p] = low + (node + 0.5) * spacing
+        detail.nodes[target, node] = trial[p]
+        if normal:
+            gap = trial[p] - theta[p]
+            detail.log_posterior[target, node] = 0.5 * gap * (p - curvature * gap)
+            continue
         value = objective(local, n_tiles, np.int64(1), pull, strength, toward, trial)
         # Laplace's method integrates the coefficients out, as in restricted likelihood.
         newton_step(local.information, score, trial[p], factor, step)
         log_determinant = 0.0
         for i in range(p):
             log_determinant += math.log(factor[i, i])
-        detail.nodes[target, node] = trial[p]
         detail.log_posterior[target, node] = temper * value - 0.5 * log_determinant
     for t in range(n_tiles):
         for k in range(TILE):
@@ -289,7 +296,7 @@ def sweep(
             total_square += dot(tiles[t], rows.WEIGHT, tiles[t], rows.WEIGHT)
         heaviest = min(total_square / total, 1.0) if total > 0.0 else 0.0  # a smooth maximum
         enough_weight = total > _MIN_WEIGHT and total - heaviest > _MIN_WEIGHT * heaviest
-        two_peaks = settings.two_peaks and (total < _TWO_PEAK_WEIGHT or len(detail.nodes) > 0)
+        two_peaks = total < _TWO_PEAK_WEIGHT or (len(detail.nodes) > 0 and not anchored)
 
         for replicate in range(len(data.responses)):
             if stop[0]:

@@ -76,12 +76,14 @@ def _check_area_of_use(crs: CRS, bounds: np.ndarray, lonlat: np.ndarray) -> None
         raise _contradiction(crs, bounds, "which lie far outside the region that it covers")
 
 
-def _simple_parts(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def simple_parts(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Collections and multi-part geometries taken apart, and the position that each part had."""
     parts, owner = geometries, np.arange(len(geometries))
     while (nested := shapely.get_type_id(parts) > _POLYGON).any():
         inner, index = shapely.get_parts(parts[nested], return_index=True)
         parts, owner = np.r_[parts[~nested], inner], np.r_[owner[~nested], owner[nested][index]]
-    return parts, owner
+    present = ~shapely.is_missing(parts) & ~shapely.is_empty(parts)
+    return parts[present], owner[present]
 
 
 def _sums(group: np.ndarray, vectors: np.ndarray, size: int) -> np.ndarray:
@@ -103,7 +105,10 @@ def _densified(
     flat = np.linalg.norm(step, axis=1)
     # An edge round the whole globe has no chord, but is long on the map.
     circles = (chord < 1e-6) & (flat > 1e-3 * np.ptp(xy[:, 0]))
-    long = np.flatnonzero(is_edge & ((chord > _LONGEST_EDGE_KM) | circles | (flat > 100 * chord)))
+    real = is_edge & (chord > 1e-6)
+    map_scale = np.quantile(flat[real] / chord[real], 0.2) if real.any() else 0.0
+    stretched = real & (flat > 10 * map_scale * chord)
+    long = np.flatnonzero(is_edge & ((chord > _LONGEST_EDGE_KM) | circles | stretched))
     if not len(long):
         return points, ring, ring[:0]
     to_middle = np.linalg.norm(to_space(xy[long] + 0.5 * step[long]) - points[long], axis=1)
@@ -123,14 +128,15 @@ def _densified(
 def _mass_centres(geometries: np.ndarray, to_space: ToSpace) -> tuple[np.ndarray, np.ndarray]:
     """Centres of mass in space, NaN without area; and which geometries jump the seam."""
     count = len(geometries)
-    parts, owner = _simple_parts(geometries)
+    parts, owner = simple_parts(geometries)
     polygonal = shapely.get_type_id(parts) == _POLYGON
     rings, polygon = shapely.get_rings(parts[polygonal], return_index=True)
     jumps = np.zeros(count, bool)
     if not len(rings):
         return np.full((count, 3), np.nan), jumps
     owner = owner[polygonal][polygon]
-    points, ring, jumping = _densified(*shapely.get_coordinates(rings, return_index=True), to_space)
+    xy, ring = shapely.get_coordinates(rings, return_index=True)
+    points, ring, jumping = _densified(xy, ring, to_space)
     jumps[owner[jumping]] = True
 
     # A fan of triangles from each ring's mean vertex; those that fold back count negatively.
@@ -138,8 +144,9 @@ def _mass_centres(geometries: np.ndarray, to_space: ToSpace) -> tuple[np.ndarray
     apex = _sums(ring, points, size) / np.bincount(ring, minlength=size).clip(1)[:, None]
     spokes, edge_ring = points - apex[ring], ring[1:]
     normals = np.cross(spokes[:-1], spokes[1:]) * (ring[1:] == ring[:-1])[:, None]
-    facing = np.einsum("ij,ij->i", normals, _sums(edge_ring, normals, size)[edge_ring])
-    area = np.sign(facing) * np.linalg.norm(normals, axis=1)
+    facing = _sums(edge_ring, normals, size)
+    facing /= np.linalg.norm(facing, axis=1, keepdims=True) + 1e-300
+    area = np.einsum("ij,ij->i", normals, facing[edge_ring])
     ring_area = np.bincount(edge_ring, area, size)
     moment = _sums(edge_ring, area[:, None] * (spokes[:-1] + spokes[1:]) / 3, size)
     sign = np.where(np.r_[True, polygon[1:] != polygon[:-1]], 1.0, -1.0)  # holes follow shells
@@ -165,8 +172,9 @@ def _centres(geometries: np.ndarray, to_space: ToSpace) -> np.ndarray:
 
 def usable(geometries: Any) -> np.ndarray:
     """The geometries, with None for any that is empty or has no finite position."""
-    array = np.asarray(geometries, dtype=object)
-    return np.where(np.isfinite(shapely.bounds(array)).all(axis=1), array, None)
+    array = np.array(geometries, dtype=object)
+    array[~np.isfinite(shapely.bounds(array)).all(axis=1)] = None
+    return array
 
 
 @lru_cache(maxsize=16)

@@ -48,7 +48,8 @@ def _polygons(frame: pd.DataFrame) -> np.ndarray:
         parts = shapely.get_parts(shapely.get_parts(shapes[row]))
         shapes[row] = shapely.MultiPolygon(list(parts[shapely.get_type_id(parts) == _POLYGON]))
     polygonal = np.isin(shapely.get_type_id(shapes), (_POLYGON, _MULTIPOLYGON))
-    return np.where(polygonal & ~shapely.is_empty(shapes), shapes, None)
+    shapes[~polygonal | shapely.is_empty(shapes)] = None
+    return shapes
 
 
 def contiguity(frame: pd.DataFrame, graph: Any) -> Any:
@@ -63,7 +64,8 @@ def contiguity(frame: pd.DataFrame, graph: Any) -> Any:
 
     queen = Graph.build_contiguity(gpd.GeoSeries(shapes[rows], index=rows), rook=False)
     links = queen.adjacency.index
-    return _symmetric(*(links.get_level_values(k).to_numpy() for k in (0, 1)), len(frame))
+    focal, neighbour = (links.get_level_values(k).to_numpy() for k in (0, 1))
+    return _symmetric(focal, neighbour, len(frame))
 
 
 def with_added(links: Any, frame: pd.DataFrame, other: pd.DataFrame) -> Any:

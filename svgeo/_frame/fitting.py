@@ -140,7 +140,7 @@ def predict(
     # The record lets maps and exceedance describe the predictions; they cannot be refitted.
     result.attrs[record.KEY] = record.make_record(
         record.require_model(frame),
-        {"predicted": True},
+        {"predicted": True, "size_column": frame.attrs[record.KEY]["inputs"]["size_column"]},
         owned_after(other, result, call.prefix, columns),
     )
     return result

@@ -188,7 +188,7 @@ def require_full_rank(design: np.ndarray, terms: tuple[str, ...]) -> None:
     if terms[0] == "intercept":
         columns[:, 1:] -= columns[:, 1:].mean(axis=0)
     spread = np.linalg.norm(columns, axis=0)
-    triangle = np.linalg.qr(columns / np.where(spread > 0, spread, 1), mode="r")
+    triangle: Any = np.linalg.qr(columns / np.where(spread > 0, spread, 1), mode="r")
     for k, term in enumerate(terms):
         if spread[k] <= 1e-12 * size[k]:
             raise InputError(

@@ -12,6 +12,7 @@ import pandas as pd
 
 from svgeo._errors import InputError, SvgeoError, warn
 from svgeo._frame.files.atomic import draft_of, replace_file
+from svgeo._frame.files.formats import require_writable
 from svgeo._frame.flags import flag_masks
 from svgeo._frame.record import require_model
 from svgeo._maps.choropleth import comparison_maps, parameter_maps, single_map
@@ -88,6 +89,15 @@ def write_report(
             f"The report {str(path)!r} could not be written ({error}). Any earlier file is as it "
             "was. Check the space on the disk and your right to write there."
         ) from error
+    return path
+
+
+def _checked_path(location: Any) -> Path:
+    is_path = isinstance(location, str | os.PathLike)
+    if not is_path or Path(location).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"A report is a web page, not {location!r}. Give a path ending in .html.")
+    path = Path(location).expanduser().resolve()
+    require_writable(path)
     return path
 
 

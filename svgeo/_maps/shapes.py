@@ -8,10 +8,11 @@ import shapely
 from geopandas import GeoSeries
 
 from svgeo._errors import InputError
+from svgeo._frame.centroids import simple_parts, usable
 from svgeo._frame.locations import geometry_of
 from svgeo._maps.digits import count_of
 
-_POLYGON, _FIRST_COLLECTION = shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOINT
+_POLYGON = shapely.GeometryType.POLYGON
 
 
 @dataclass(frozen=True)
@@ -67,14 +68,7 @@ def require_geometry(frame: pd.DataFrame) -> GeoSeries:
 
 def flatten(geometry: GeoSeries) -> Shapes:
     """The polygons of each row. A row that has none is shown by its points, or by one on a line."""
-    parts, rows = geometry.to_numpy(), np.arange(len(geometry))
-    drawable = np.isfinite(shapely.bounds(parts)).all(axis=1)
-    parts, rows = parts[drawable], rows[drawable]
-    while (nested := shapely.get_type_id(parts) >= _FIRST_COLLECTION).any():
-        inner, owners = shapely.get_parts(parts[nested], return_index=True)
-        filled = ~shapely.is_empty(inner)
-        parts = np.concatenate([parts[~nested], inner[filled]])
-        rows = np.concatenate([rows[~nested], rows[nested][owners[filled]]])
+    parts, rows = simple_parts(usable(geometry.array))
     if len(parts) == 0:
         raise InputError("There is nothing to draw: no row has a geometry. Check the selection.")
 

@@ -17,6 +17,8 @@ _ISOLATED_SPACINGS = 4.0
 _ISOLATED_INFLUENCE = 5.0
 _REMOTE_RADII = 2.0
 _MAX_RANK = 12
+# By size, not by approximation, so that exact and anchored searches take the same path.
+_THOROUGH_BELOW = 1500
 _TIE = 1e-3  # a local model must beat the constant one by more than the scores' own error
 _RIVAL_PEAK = 0.5
 
@@ -98,8 +100,8 @@ class CrossValidation:
     def search(self, give_up: float | None = None) -> float:
         """Scan a log grid, then climb its peaks. The scan ends ``give_up`` below the best."""
         sample, adaptive = self._sample, self._options.adaptive
-        ratio = 2.0 if self._anchors or adaptive else 2**0.5
-        give_up = 20 + 0.05 * sample.m if give_up is None else give_up
+        ratio = 2**0.5 if sample.m < _THOROUGH_BELOW and not adaptive else 2.0
+        give_up = 20 + 0.02 * sample.m if give_up is None else give_up
         grid, scores = bandwidth_grid(sample, self._options, self._layout, ratio), []
         for bandwidth in grid:
             scores.append(self.score(float(bandwidth)))
@@ -119,7 +121,7 @@ class CrossValidation:
         # One lattice for the whole climb keeps the score smooth.
         targets = self._targets(float(np.sqrt(low * middle)))
         # A parabola is trusted once both of its ends are this near.
-        near = 0.2 if self._anchors else 0.07
+        near = 0.07 if self._sample.m < _THOROUGH_BELOW else 0.2
         for attempt in range(12):
             left, right = np.log(middle / low), np.log(high / middle)
             if left * right == 0:

@@ -173,7 +173,8 @@ def leave_one_out(
     unsure = np.flatnonzero(fit.status == UNSURE)
     if len(unsure):
         exact = exact_targets(sample.points, unsure)
-        again = fit_targets(sample, smoother, exact, runner, **settings | {"start": fit.theta})
+        settings["start"] = fit.theta
+        again = fit_targets(sample, smoother, exact, runner, **settings)
         fit.theta[unsure], fit.status[unsure] = again.theta, again.status
     return fit
 

@@ -49,16 +49,20 @@ def _library_errors() -> tuple[type[Exception], ...]:
     return OSError, sqlite3.Error, DataLayerError, DataSourceError
 
 
+def require_writable(path: Path) -> None:
+    if not path.parent.is_dir():
+        raise InputError(f"There is no folder {str(path.parent)!r}. Create it first.")
+    # A rename needs no permission on the file that it replaces.
+    if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+        raise InputError(f"{str(path)!r} is read-only or a folder. Use another name.")
+
+
 def write_file(
     frame: pd.DataFrame, location: Any, layer: str | None, make_style: geopackage.StyleMaker
 ) -> None:
     path, kind = _locate(location, layer)
     try:
-        if not path.parent.is_dir():
-            raise InputError(f"There is no folder {str(path.parent)!r}. Create it first.")
-        # A rename needs no permission on the file that it replaces.
-        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
-            raise InputError(f"{str(path)!r} is read-only or a folder. Use another name.")
+        require_writable(path)
         match kind:
             case "GeoPackage":
                 geopackage.write(frame, path, layer, make_style)

@@ -112,8 +112,9 @@ class Family(ABC):
         return self.prior_variance(mean, tau) / (1 + n * tau)
 
     def simulate(self, rng: np.random.Generator, n: Array, mean: Array, tau: Array) -> Array:
-        varied = self.draw_means(rng, mean, np.where(tau > 0, tau, 1.0))
-        return self.draw_response(rng, np.where(tau > 0, varied, mean), n)
+        truth, varies = mean.copy(), tau > 0
+        truth[varies] = self.draw_means(rng, mean[varies], tau[varies])
+        return self.draw_response(rng, truth, n)
 
 
 def mid_score(below: Array, at: Array) -> Array:

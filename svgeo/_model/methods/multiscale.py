@@ -14,6 +14,7 @@ from svgeo._model.dispersion import (
 )
 from svgeo._model.local import (
     SEARCH_TOLERANCE,
+    LocalFit,
     all_targets,
     by_area,
     fit_targets,
@@ -25,6 +26,7 @@ from svgeo._model.sample import Sample
 from svgeo._model.scales import Broad, Neighbourhoods, broad_fits, fine_scales
 from svgeo._model.spreads import mixed_posterior
 
+_MINOR = 0.01  # a local fit with less weight is not worth fitting again
 _QUICK_BELOW = 500  # areas
 
 
@@ -64,7 +66,7 @@ def _audit(
     rows = audited_rows(sample)
     targets, miss = exact_targets(sample.points, rows), np.zeros(len(rows))
     for fit, weight in zip(fits[1:], weights[1:], strict=True):
-        if weight > 0.01:
+        if weight > _MINOR:
             exact = fit_targets(
                 sample,
                 fit.smoother,
@@ -81,9 +83,30 @@ def _audit(
 
 
 def _weightiest(fits: list[Broad], weights: np.ndarray) -> Broad:
-    bandwidths = np.array([one.smoother.bandwidth for one in fits])
-    totals = (bandwidths[:, None] == bandwidths) @ weights
-    return fits[int(np.argmax(weights * (totals == totals.max())))]
+    """The constant model if it outweighs all the local ones together, else the best bandwidth."""
+    if weights[0] >= 0.5:
+        return fits[0]
+    bandwidths = np.array([one.smoother.bandwidth for one in fits[1:]])
+    totals = (bandwidths[:, None] == bandwidths) @ weights[1:]
+    return fits[1 + int(np.argmax(weights[1:] * (totals == totals.max())))]
+
+
+def _with_own_data(
+    sample: Sample, fit: Broad, anchors: bool, runner: Runner, detailed: bool = False
+) -> LocalFit:
+    """Coefficients are reported from all the data: leaving out would only add noise to maps."""
+    targets = all_targets(sample, fit.smoother, anchors)
+    found = fit_targets(
+        sample,
+        fit.smoother,
+        targets,
+        runner,
+        start=fit.theta,
+        pull=fit.pull,
+        tolerance=SEARCH_TOLERANCE,
+        detailed=detailed,
+    )
+    return by_area(found, targets)
 
 
 def fit(sample: Sample, options: Options, runner: Runner) -> Estimates:
@@ -97,14 +120,13 @@ def fit(sample: Sample, options: Options, runner: Runner) -> Estimates:
     broad, beta = weights.sum(axis=1), Mixture()
     curve: dict[float, float] = {}
     for one, weight, best in zip(fits, broad, scores, strict=True):
-        beta.add(weight, sample.coefficients(one.theta))
+        if weight > _MINOR:
+            beta.add(
+                weight, sample.coefficients(_with_own_data(sample, one, anchors, runner).theta)
+            )
         curve[one.smoother.bandwidth] = max(best, curve.get(one.smoother.bandwidth, -np.inf))
     main = _weightiest(fits, broad)
-    targets = all_targets(sample, main.smoother, anchors)
-    detailed = fit_targets(
-        sample, main.smoother, targets, runner, start=main.theta, pull=main.pull, detailed=True
-    )
-    uncertainty, error = by_area(detailed, targets).uncertainty, None
+    uncertainty, error = _with_own_data(sample, main, anchors, runner, True).uncertainty, None
     if anchors:
         rows, miss = _audit(sample, fits, broad, runner)
         moved = shrinkage[rows] * family.variance(mean[rows]) * miss

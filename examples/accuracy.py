@@ -1,0 +1,174 @@
+"""The accuracy study: real data by thinning, the paper's scenarios, coverage, and test size.
+
+docs/accuracy.md says where to get the files. Sets whose files are not given are left out.
+"""
+
+import argparse
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import peers
+import real_data
+from common import QUIET, Replicator, print_table, ratio_with_error
+from scenarios import SCENARIOS, fit, scottish_design, simulate, square_design
+from svgeo._engine.runner import Runner
+from svgeo._frame.inputs import to_areas
+from svgeo._frame.restore import restore_inputs
+from svgeo._model.data import Areas, Options
+from svgeo._model.thinning import Errors, Study, thinning_errors
+
+PARTS = ("real", "scenarios", "coverage", "size")
+METHODS = ("constant", "sveb", "car", "multiscale")
+COLUMNS = ("direct", *METHODS, "esda global", "esda spatial", "mgwr")
+_SEED = 2026  # the multiscale design was settled on other splits
+_MGWR_AREAS = 300  # beyond this, one fit takes minutes
+
+
+def _thinned(areas: Areas, methods: dict[str, Any], splits: int, n_jobs: int) -> Errors:
+    share = 0.5 if len(areas.n) <= 200 else 0.3
+    with Runner(n_jobs) as runner:
+        return thinning_errors(Study(areas, methods, share, _SEED), splits, runner)
+
+
+def _real_row(case: real_data.Case, quick: bool, n_jobs: int) -> tuple[dict[str, float], str]:
+    frame, call = case
+    fitted = frame.svnef.fit(**call, method="constant", mse="naive")
+    areas = to_areas(fitted, restore_inputs(fitted), with_contiguity=True)
+    methods: dict[str, Any] = {name: Options(name) for name in METHODS}
+    if areas.family.counts:
+        methods |= {"esda global": peers.esda_global, "esda spatial": peers.esda_spatial}
+    splits = 1 if quick else int(np.clip(20_000 // len(frame), 8, 60))
+    errors = _thinned(areas, methods, splits, n_jobs)
+    ratios = dict(zip(["direct", *methods], errors.total / errors.total[1], strict=True))
+    if len(frame) <= (60 if quick else _MGWR_AREAS):
+        pair = {"constant": methods["constant"], "mgwr": peers.mgwr_rates}
+        _, constant, mgwr = _thinned(areas, pair, min(splits, 6), 0).total
+        ratios["mgwr"] = mgwr / constant
+    noise = errors.standard_error(1)[1 + METHODS.index("multiscale")] / errors.total[1]
+    return ratios, f"{splits} | {noise:.2f}"
+
+
+def real_study(cases: dict[str, Callable[[], real_data.Case]], quick: bool, n_jobs: int) -> None:
+    found = {name: _real_row(load(), quick, n_jobs) for name, load in cases.items()}
+    rows = [
+        [name, *(f"{ratios[c]:.3f}" if c in ratios else "" for c in COLUMNS), extra]
+        for name, (ratios, extra) in found.items()
+    ]
+    means = {
+        c: np.exp(np.mean([np.log(ratios[c]) for ratios, _ in found.values()]))
+        for c in ("direct", *METHODS)
+    }
+    rows.append(
+        ["geometric mean", *(f"{means[c]:.3f}" if c in means else "" for c in COLUMNS), "|"]
+    )
+    header = ["", *COLUMNS, "splits", "s.e. of multiscale"]
+    print_table("Real data: error over the constant model's", header, rows)
+    print(
+        f"\nMultiscale over sveb: {means['multiscale'] / means['sveb']:.3f}; "
+        f"over car: {means['multiscale'] / means['car']:.3f}."
+    )
+
+
+def _scenario_errors(family: str, scenario: str, seed: int) -> list[float]:
+    data = simulate(scottish_design(), family, scenario, _SEED + seed)
+    return [((fit(data, family, m)["sv_estimate"] - data["truth"]) ** 2).mean() for m in METHODS]
+
+
+def scenario_study(run: Replicator, runs: int) -> None:
+    rows = []
+    for family in ("poisson", "binomial"):
+        for scenario in SCENARIOS:
+            errors = run(partial(_scenario_errors, family, scenario), runs)
+            pairs = zip(*ratio_with_error(errors[:, 1:], errors[:, :1]), strict=True)
+            rows.append([f"{family} {scenario}", *(f"{r:.3f} ± {e:.3f}" for r, e in pairs)])
+    print_table("The paper's scenarios: MSE over the constant model's", ["", *METHODS[1:]], rows)
+
+
+def _coverage(family: str, scenario: str, m: int, seed: int) -> list[float]:
+    data = simulate(square_design(m), family, scenario, _SEED + seed)
+    # The other two methods cost as much again, so they get a third of the runs.
+    methods = ("sveb", "multiscale", "constant", "car")[: 4 if seed % 3 == 0 else 2]
+    fits = [fit(data, family, method) for method in methods]
+    covered = [data["truth"].between(f["sv_lower"], f["sv_upper"]).mean() for f in fits]
+    squared = ((fits[1]["sv_estimate"] - data["truth"]) ** 2).mean()
+    return [*[*covered, np.nan, np.nan][:4], fits[1]["sv_mse"].mean(), squared]
+
+
+def coverage_study(run: Replicator, runs: int) -> None:
+    rows = []
+    for family in ("poisson", "binomial", "gaussian"):
+        for scenario in SCENARIOS[:2]:
+            for m in (50, 80):
+                found = run(partial(_coverage, family, scenario, m), runs)
+                covered = [f"{100 * v:.1f}" for v in np.nanmean(found[:, :4], axis=0)]
+                error = 100 * found[:, :2].std(axis=0).max() / np.sqrt(runs)
+                ratio = "{:.2f} ± {:.2f}".format(*ratio_with_error(found[:, 4], found[:, 5]))
+                rows.append([f"{family} {scenario}, m = {m}", *covered, f"{error:.1f}", ratio])
+    header = [
+        "",
+        "sveb",
+        "multiscale",
+        "constant",
+        "car",
+        "s.e.",
+        "multiscale's MSE over the truth",
+    ]
+    print_table("Coverage of 95% intervals, in percent", header, rows)
+
+
+def _p_values(varying: bool, n_boot: int, seed: int) -> np.ndarray:
+    data = simulate(square_design(50), "poisson", "II", _SEED + seed)
+    if varying:
+        slope = 2 * data["u1"] - 1
+        rng = np.random.default_rng(seed)
+        data["z"] = rng.poisson(data["n"] * data["truth"] * np.exp(slope * data["x"]))
+    fitted = fit(data, "poisson", "sveb", seed=seed)
+    return fitted.svnef.test_variation(n_boot, **QUIET)["p_value"].to_numpy()
+
+
+def size_study(run: Replicator, runs: int, n_boot: int) -> None:
+    rows = []
+    for varying, count in ((False, runs), (True, max(runs // 10, 1))):
+        share = (run(partial(_p_values, varying, n_boot), count) <= 0.05).mean(axis=0)
+        label = "slope from -0.5 to 1.5" if varying else "constant model"
+        rows.append([label, count, *(f"{100 * v:.1f}" for v in share)])
+    header = ["truth", "data sets", "intercept", "slope", "nu"]
+    print_table("Variation test: rejections at the 5% level, in percent", header, rows)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a few replicates, to see it run")
+    parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
+    parser.add_argument("--processes", type=int, default=os.cpu_count())
+    for name in ("counties", "phoenix", "colombia", "income", "provinces"):
+        parser.add_argument(f"--{name}", type=Path)
+    given = parser.parse_args(arguments)
+    run = Replicator(1 if given.quick else given.processes)
+    sources = {
+        "Scotland": (real_data.scotland,),
+        "North Carolina": (real_data.north_carolina,),
+        "US counties": (real_data.counties, given.counties),
+        "Phoenix": (real_data.phoenix, given.phoenix),
+        "Tokyo (untouched)": (real_data.tokyo,),
+        "Spain (untouched)": (real_data.spain, given.income, given.provinces),
+        "Colombia (untouched)": (real_data.colombia, given.colombia),
+    }
+    if "real" in given.only:
+        cases = {name: partial(*source) for name, source in sources.items() if all(source)}
+        real_study(cases, given.quick, given.processes)
+    if "scenarios" in given.only:
+        scenario_study(run, 2 if given.quick else 400)
+    if "coverage" in given.only:
+        coverage_study(run, 2 if given.quick else 150)
+    if "size" in given.only:
+        size_study(run, *((2, 3) if given.quick else (300, 39)))
+
+
+if __name__ == "__main__":
+    main()
