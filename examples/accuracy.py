@@ -37,7 +37,7 @@ def _thinned(areas: Areas, methods: dict[str, Any], splits: int, n_jobs: int) ->
 
 def _real_row(case: real_data.Case, quick: bool, n_jobs: int) -> tuple[dict[str, float], str]:
     frame, call = case
-    fitted = frame.svnef.fit(**call, method="constant", mse="naive")
+    fitted = frame.svnef.fit(**call, method="constant", mse="naive", **QUIET)
     areas = to_areas(fitted, restore_inputs(fitted), with_contiguity=True)
     methods: dict[str, Any] = {name: Options(name) for name in METHODS}
     if areas.family.counts:

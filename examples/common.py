@@ -28,7 +28,9 @@ class Replicator:
 
     def __call__(self, function: Callable[[int], Any], count: int) -> np.ndarray:
         if self._pool is None:
-            return np.array([function(number) for number in range(count)])
+            with warnings.catch_warnings():
+                _silence()
+                return np.array([function(number) for number in range(count)])
         return np.array(list(self._pool.map(function, range(count), chunksize=1 + count // 50)))
 
 

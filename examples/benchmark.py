@@ -1,0 +1,197 @@
+"""Speed and memory, as ratios within one run. Keep the machine idle; mgwr takes many minutes.
+
+docs/accuracy.md says where to get the files. Without --counties, a synthetic map stands in.
+"""
+
+import argparse
+import multiprocessing
+import os
+import platform
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import real_data
+from common import print_table
+from paper_recipe import search_and_fit
+from synthetic_maps import synthetic_map
+
+NAIVE: dict[str, Any] = {"mse": "naive", "progress": False}
+PARTS = ("recipe", "peers", "error", "scaling", "million", "parallel")
+
+
+def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+    """The median of some runs."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return float(np.median(times))
+
+
+def fit_seconds(case: real_data.Case, repeats: int = 3, **options: Any) -> float:
+    areas, call = case
+    return seconds(lambda: areas.svnef.fit(**call | {"progress": False} | options), repeats)
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def race(label: str, ours: float, theirs: float) -> list[str]:
+    return [label, f"{ours:.3g}", f"{theirs:.3g}", f"{theirs / ours:.1f}"]
+
+
+def _first_fit(cache: str) -> float:
+    os.environ["NUMBA_CACHE_DIR"] = cache
+    return fit_seconds(real_data.scotland(), 1, **NAIVE)
+
+
+def recipe(quick: bool) -> None:
+    areas, call = real_data.scotland()
+    areas = areas.head(12) if quick else areas
+    x, u = np.c_[np.ones(len(areas)), areas["aff"]], areas.centroid.get_coordinates().to_numpy()
+    z, n = areas["cases"].to_numpy(), areas["expected"].to_numpy()
+    theirs = seconds(lambda: search_and_fit("poisson", z, n, x, u))
+    rows = [race("search and fit", fit_seconds((areas, call), 9, **NAIVE), theirs)]
+    print_table(
+        "Scotland, against a general optimiser", ["", "svgeo, s", "SciPy, s", "ratio"], rows
+    )
+    if not quick:
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (in_new_process(_first_fit, cache) for _ in range(2))
+        print(f"\nA process's first fit takes {cold:.1f} s with no cache, then {warm:.1f} s.")
+
+
+def _mgwr_seconds(case: real_data.Case) -> float:
+    from peers import mgwr_fit
+
+    areas, call = case
+    response, _, *terms = call["formula"].replace("+", " ").split()
+    flat = areas.to_crs(5070) if areas.crs.is_geographic else areas
+    exposure = areas[call["exposure"]].to_numpy() if "exposure" in call else None
+    arrays = flat.centroid.get_coordinates(), areas[response], areas[terms]
+    return seconds(lambda: mgwr_fit(*(a.to_numpy(float) for a in arrays), exposure, os.cpu_count()))
+
+
+def against_mgwr(counties: real_data.Case, quick: bool) -> float:
+    theirs = _mgwr_seconds(counties)
+    rows = [
+        race("counties: search and fit", fit_seconds(counties, **NAIVE), theirs),
+        race("the same, exact", fit_seconds(counties, 1, **NAIVE, approximate=False), theirs),
+        race("the default call", fit_seconds(counties), theirs),
+        *(race(m, fit_seconds(counties, method=m), theirs) for m in ("multiscale", "car")),
+    ]
+    points = synthetic_map(100 if quick else 10_000, "gaussian")
+    label = f"Fay-Herriot, {len(points[0]):,} points: search and fit"
+    rows.append(race(label, fit_seconds(points, **NAIVE), _mgwr_seconds(points)))
+    print_table("Against mgwr", ["", "svgeo, s", "mgwr, s", "ratio"], rows)
+    return theirs
+
+
+def approximation_error(cases: dict[str, real_data.Case]) -> None:
+    rows = []
+    for name, (areas, call) in cases.items():
+        near = areas.svnef.fit(**call, **NAIVE, approximate=True)
+        exact = areas.svnef.fit(**call, n_boot=30, progress=False, approximate=False)
+        error = (near["sv_estimate"] - exact["sv_estimate"]).abs() / exact["sv_rmse"]
+        bandwidths = [f"{fit.svnef.model.bandwidth:.4g}" for fit in (near, exact)]
+        errors = error.quantile(0.99), error.max(), near.svnef.model.approximation_error or 0
+        rows.append([name, *bandwidths, *(f"{e:.3f}" for e in errors)])
+    header = ["", "km, anchors", "km, exact", "99% within", "all within", "as reported"]
+    print_table("Anchors against exact fits, each with its own search, in RMSEs", header, rows)
+
+
+def _peak_megabytes(case: real_data.Case, method: str) -> float:
+    tracemalloc.start()
+    case[0].svnef.fit(**case[1], **NAIVE, method=method)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def scaling(count: int) -> None:
+    rows = []
+    for method, small in (("sveb", count), ("multiscale", count // 2), ("car", count * 3 // 10)):
+        cases = [synthetic_map(m, polygons=method != "sveb") for m in (small, 10 * small)]
+        times = [
+            fit_seconds(case, n, **NAIVE, method=method)
+            for case, n in zip(cases, (3, 1), strict=True)
+        ]
+        memory = [_peak_megabytes(case, method) for case in cases]
+        pairs = (f"{a:.1f}, {b:.1f} | {b / a:.1f}" for a, b in (times, memory))
+        rows.append([method, f"{small:,}, {10 * small:,}", *pairs])
+    print_table("Ten times the areas", ["", "areas", "s", "ratio", "peak MB", "ratio"], rows)
+
+
+def _large_fit(count: int) -> tuple[float, float]:
+    import resource
+
+    taken = fit_seconds(synthetic_map(count, polygons=True), 1, **NAIVE)
+    unit = 1 if platform.system() == "Darwin" else 1024
+    return taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def million(count: int, mgwr_seconds: float | None) -> None:
+    taken, memory = in_new_process(_large_fit, count)
+    share = f"{taken / mgwr_seconds:.2f}" if mgwr_seconds else ""
+    header = ["polygons", "s", "over mgwr's time for the counties", "whole process, GB"]
+    print_table(
+        "Search and fit at scale", header, [[f"{count:,}", f"{taken:.0f}", share, f"{memory:.1f}"]]
+    )
+
+
+def parallel(counties: real_data.Case, quick: bool) -> None:
+    one = fit_seconds(counties, n_jobs=1)
+    rows = [race("two threads", fit_seconds(counties, n_jobs=2), one)]
+    if not quick:
+        from distributed import Client
+
+        with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+            rows.append(race("two Dask workers", fit_seconds(counties, client=client), one))
+    print_table("The default call on the counties", ["", "s", "one thread, s", "ratio"], rows)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="tiny maps, to see it run")
+    parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
+    parser.add_argument("--counties", type=Path)
+    parser.add_argument("--phoenix", type=Path)
+    given = parser.parse_args(arguments)
+    quick, mgwr_seconds = given.quick, None
+    counties = synthetic_map(60 if quick else 3085, polygons=True)
+    counties = real_data.counties(given.counties) if given.counties else counties
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    for family, method in (("gaussian", "car"), ("poisson", "multiscale")):
+        fit_seconds(synthetic_map(50, family, polygons=True), 1, method=method)  # compile first
+    if "recipe" in given.only:
+        recipe(quick)
+    if "peers" in given.only:
+        mgwr_seconds = against_mgwr(counties, quick)
+    if "error" in given.only:
+        cases = {
+            "counties": counties,
+            "clustered": synthetic_map(200 if quick else 3000, clustered=True),
+        }
+        approximation_error(
+            cases | ({"Phoenix": real_data.phoenix(given.phoenix)} if given.phoenix else {})
+        )
+    if "scaling" in given.only:
+        scaling(40 if quick else 10_000)
+    if "million" in given.only:
+        million(100 if quick else 1_000_000, mgwr_seconds)
+    if "parallel" in given.only:
+        parallel(counties, quick)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""``method="car"`` against a long Metropolis run on the same model, written apart from it."""
+
+import numpy as np
+import pytest
+import shapely
+from scipy.special import expit, log_expit
+
+from support import FAMILIES, fit_grid, grid_areas
+
+
+def small_map(family):
+    """Few events, where a Laplace approximation is at its worst. Area 5 is not sampled."""
+    areas = grid_areas(family, side=4, seed=3, trend=1.5)
+    rng, n = np.random.default_rng(0), areas["n"] // 4
+    draws = {"poisson": lambda t: rng.poisson(n * t), "binomial": lambda t: rng.binomial(n, t)}
+    y = draws.get(family, lambda t: rng.normal(t, n**-0.5))(areas["truth"])
+    return areas.assign(n=n, variance=1 / n, y=np.where(areas.index == 5, np.nan, y))
+
+
+def posterior_draws(areas, family, chains=500, sweeps=500):
+    touching = shapely.touches(*np.ix_(areas.geometry.values, areas.geometry.values)) * 1.0
+    values, vectors = np.linalg.eigh(np.diag(touching.sum(axis=0)) - touching)
+    field = vectors[:, 1:] / np.sqrt(values[1:])
+    field /= np.exp(0.5 * np.log((field**2).sum(axis=1)).mean())
+    seen, x = areas["y"].notna().to_numpy(), areas["x"].to_numpy()
+    y, n = areas["y"].to_numpy()[seen], areas["n"].to_numpy()[seen]
+    unit = np.sqrt(y.var() + np.median(1 / n)) if family == "gaussian" else 1
+
+    def linear(state):
+        sigma, share = unit * np.exp(state[:, [2]]), expit(state[:, [3]])
+        effect = share**0.5 * (state[:, 4:19] @ field.T) + (1 - share) ** 0.5 * state[:, 19:]
+        return state[:, [0]] + state[:, [1]] * x + sigma * effect
+
+    def log_posterior(state):
+        eta = linear(state)[:, seen]
+        if family == "gaussian":
+            data = -0.5 * n * (y - eta) ** 2
+        else:
+            data = y * eta - n * (np.exp(eta) if family == "poisson" else np.log1p(np.exp(eta)))
+        prior = (
+            state[:, 2] - 2 * np.exp(state[:, 2]) + log_expit(state[:, 3]) + log_expit(-state[:, 3])
+        )
+        return data.sum(axis=1) + prior - 0.5 * (state[:, 4:] ** 2).sum(axis=1)
+
+    rng, state, draws = np.random.default_rng(0), np.zeros((chains, 35)), []
+    current = log_posterior(state)
+    for sweep in range(sweeps):
+        for k, step in enumerate([0.3, 0.5, 0.6, 1.5] + [1.5] * 31):
+            trial = state.copy()
+            trial[:, k] += step * rng.normal(size=chains)
+            proposed = log_posterior(trial)
+            accept = np.log(rng.random(chains)) < proposed - current
+            state[accept], current[accept] = trial[accept], proposed[accept]
+        if sweep >= 100 and sweep % 4 == 0:
+            draws.append(np.c_[linear(state), state[:, :2]])
+    draws = np.concatenate(draws)
+    inverse_link = {"poisson": np.exp, "binomial": expit, "gaussian": np.positive}[family]
+    return inverse_link(draws[:, :16]), draws[:, 16:]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_car_matches_mcmc(family):
+    areas = small_map(family)
+    means, coefficients = posterior_draws(areas, family)
+    fit = fit_grid(areas, family, method="car")
+    spread, sampled = means.std(axis=0), fit["sv_sampled"]
+    assert (np.abs(fit["sv_estimate"] - means.mean(axis=0)) / spread).max() < 0.06
+    np.testing.assert_allclose(fit["sv_rmse"][sampled], spread[sampled], rtol=0.05)
+    # A non-sampled rate is lognormal with an uncertain variance, so its sampled spread is erratic.
+    assert abs(fit["sv_estimate"][5] - means[:, 5].mean()) < 0.1 * fit["sv_rmse"][5]
+    inside = (fit["sv_lower"].to_numpy() < means) & (means < fit["sv_upper"].to_numpy())
+    assert inside[:, sampled].mean() == pytest.approx(0.95, abs=0.01)
+    assert inside[:, 5].mean() == pytest.approx(0.95, abs=0.03)
+    first = fit.iloc[0]
+    for k, term in enumerate(["intercept", "x"]):
+        error = coefficients[:, k].std()
+        assert first[f"sv_beta_{term}"] == pytest.approx(coefficients[:, k].mean(), abs=0.1 * error)
+        assert first[f"sv_se_{term}"] == pytest.approx(error, rel=0.08)
+
+
+def test_separate_parts_of_a_map_are_joined():
+    areas = grid_areas()
+    apart = areas.geometry.where(areas["half"] == "west", areas.translate(30_000))
+    fit = fit_grid(areas.set_geometry(apart), method="car")
+    assert fit["sv_flag"].str.contains("island").sum() == 1
+    gap = (fit["sv_estimate"] - fit_grid(areas, method="car")["sv_estimate"]) / fit["sv_rmse"]
+    assert gap[(areas.index % 10).isin([0, 1, 8, 9])].abs().max() < 0.25  # away from the cut
