@@ -54,7 +54,8 @@ class Sample:
         self.response = areas.response[self.order[:m]]
         self.n = np.r_[areas.n[self.order[:m]], np.zeros(len(others))]
         self.unit = float(np.median(self.n[:m]))
-        self._whiten(areas.design[self.order], family.eta_unit(self.response, self.n[:m]))
+        self.covariates = areas.design[self.order]
+        self._whiten(self.covariates, family.eta_unit(self.response, self.n[:m]))
         columns = np.column_stack([self.n[:m], self.x[:m]])
         self.design = Design(family.terms, build_tree(self.points[:m]), columns, self.unit)
         self.set_response(self.response)
@@ -106,7 +107,7 @@ class Sample:
         # The coefficients that run away are those that the informative areas leave free.
         seen = self.x[: self.m][self.informative > 0]
         free = self.to_user @ np.linalg.eigh(seen.T @ seen)[1][:, 0]
-        spread = (self.x[: self.m] @ np.linalg.inv(self.to_user)).std(axis=0)
+        spread = self.covariates[: self.m].std(axis=0)
         term = self.terms[int(np.argmax(np.abs(free) * spread))]
         return InputError(
             f"The likelihood has no maximum: the term {term!r} sets apart areas whose counts are "

@@ -96,6 +96,7 @@ class Neighbourhoods:
             starts = np.arange(shape[0] + 1) * k
             kernel = ((1 - (near / rim) ** 2) ** 2).ravel()
             self.weights.append(sparse.csr_array((kernel, index[:, :k].ravel(), starts), shape))
+        self.close = self.weights[1]
 
 
 def fine_scales(sample: Sample, neighbourhoods: Neighbourhoods, eta: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 
 from svgeo._engine.anchors import exact_targets
 from svgeo._engine.runner import Runner
+from svgeo._model.adjustments import adjust_for_covariates
 from svgeo._model.data import Estimates, Options
 from svgeo._model.dispersion import (
     NEGLIGIBLE,
@@ -113,7 +114,7 @@ def fit(sample: Sample, options: Options, runner: Runner) -> Estimates:
     family, anchors = sample.family, uses_anchors(sample, options)
     fits, neighbourhoods = broad_fits(sample, options, runner), Neighbourhoods(sample)
     blend, weights, scores = _blend_means(sample, fits, neighbourhoods, runner)
-    mean = family.mean(family.link(blend))
+    mean = family.mean(adjust_for_covariates(sample, family.link(blend), neighbourhoods.close))
     posterior = mixed_posterior(sample, mean, fits)
     shrinkage = 1 / (1 + sample.n * posterior.tau)
 
