@@ -242,7 +242,9 @@ def test_a_users_graph_is_matched_by_index(method):
     other = fit_grid(areas, method=method, graph=rook)
     assert not np.allclose(other["sv_estimate"], default["sv_estimate"], rtol=1e-5)
     assert other.svnef.predict(areas.head(2), graph=rook)["sv_estimate"].notna().all()
-    with pytest.raises(svgeo.InputError, match="same graph="):
-        other.svnef.predict(areas.head(2))
+    assert len(other.iloc[::-1].svnef.plot_diagnostics("qq", graph=rook).axes) == 1
+    for wrong in (None, queen):
+        with pytest.raises(svgeo.InputError, match="same graph="):
+            other.svnef.predict(areas.head(2), graph=wrong)
     with pytest.raises(svgeo.InputError, match="graph= lacks 100 rows"):
         fit_grid(areas.reset_index(), method=method, graph=rook)

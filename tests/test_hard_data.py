@@ -228,3 +228,11 @@ def test_real_data(name, method):
     if call["family"] != "gaussian":
         size = areas[call.get("exposure") or call["trials"]]
         assert fit["sv_estimate"] @ size == pytest.approx(fit["sv_direct"] @ size, rel=0.02)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_category_with_many_levels():
+    areas = grid_areas(side=16).assign(state=lambda f: f.index // 5)
+    fit = fit_grid(areas, formula="y ~ x + C(state)", method="constant", n_boot=3)
+    assert_sound(fit)
+    assert len(fit.svnef.model.terms) == 53

@@ -7,7 +7,8 @@ from libpysal.weights import Queen
 from mgwr.gwr import GWR
 from scipy import stats
 
-from support import FAMILIES, METHODS, fit_grid, grid_areas
+import real_data
+from support import FAMILIES, METHODS, fit_grid, grid_areas, shared_file
 from svgeo._engine.runner import Runner
 from svgeo._frame.inputs import to_areas
 from svgeo._frame.restore import restore_inputs
@@ -150,3 +151,12 @@ def test_the_summary_keeps_names_as_text(scotland):
     page = fit.svnef.summary()._repr_html_()
     assert "<b>" not in page
     assert "&lt;b&gt;x" in page
+
+
+def test_the_summary_points_out_a_flat_cv_curve():
+    """Spain: 0.09 above the constant model, by the notes in ../shared."""
+    files = shared_file("data/incomedata.rda"), shared_file("data/spain_provinces.gpkg")
+    areas, call = real_data.spain(*files)
+    fit = areas.svnef.fit(**call, distance="standardized", mse="naive")
+    assert fit.svnef.model.bandwidth == pytest.approx(2.52, rel=0.02)
+    assert "nearly flat" in str(fit.svnef.summary())

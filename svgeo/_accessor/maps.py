@@ -139,6 +139,7 @@ class MapMethods(FrameHolder):
         panels: str | Iterable[str] | None = None,
         *,
         figsize: tuple[float, float] | None = None,
+        graph: Any = None,
     ) -> Figure:
         """Draw plots for judging the fit.
 
@@ -156,6 +157,8 @@ class MapMethods(FrameHolder):
               These run :meth:`benchmark`, unless the frame already holds its columns.
         figsize : (float, float), optional
             In inches.
+        graph : libpysal.graph.Graph, optional
+            The graph of the fit, if it had one.
 
         Returns
         -------
@@ -169,7 +172,7 @@ class MapMethods(FrameHolder):
         from svgeo._maps.canvas import handed_to_pyplot
         from svgeo._maps.diagnostics import diagnostic_figure
 
-        return handed_to_pyplot(diagnostic_figure(self._evidence(), panels, figsize))
+        return handed_to_pyplot(diagnostic_figure(self._evidence(graph), panels, figsize))
 
     def explore(
         self,
@@ -223,6 +226,7 @@ class MapMethods(FrameHolder):
         title: str | None = None,
         name: Any = None,
         cv_threshold: float | str | None = "auto",
+        graph: Any = None,
     ) -> Path:
         """Write one HTML file with the summary, maps, diagnostics, areas and methods.
 
@@ -237,6 +241,8 @@ class MapMethods(FrameHolder):
             The column that names the areas. By default the likeliest one, or the index.
         cv_threshold : float, None or "auto", default "auto"
             As in :meth:`plot`.
+        graph : libpysal.graph.Graph, optional
+            The graph of the fit, if it had one.
 
         Returns
         -------
@@ -253,9 +259,9 @@ class MapMethods(FrameHolder):
         statistics = self._frame.svnef
         return write_report(
             path,
-            self._evidence(),
+            self._evidence(graph),
             get_summary=statistics.summary,
-            get_checks=statistics.diagnostics,
+            get_checks=lambda: statistics.diagnostics(graph=graph),
             title=title,
             name=name,
             cv_threshold=cv_threshold,
@@ -266,11 +272,11 @@ class MapMethods(FrameHolder):
 
         return Results(self._frame, prefix, column)
 
-    def _evidence(self) -> Evidence:
+    def _evidence(self, graph: Any) -> Evidence:
         from svgeo._maps.diagnostics import Evidence
 
         return Evidence(
             self._results(),
-            get_by_area=lambda: self._frame.svnef.diagnostics(by_area=True),
+            get_by_area=lambda: self._frame.svnef.diagnostics(by_area=True, graph=graph),
             get_benchmarked=lambda: self._frame.svnef.benchmark(),
         )

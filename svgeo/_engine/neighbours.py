@@ -105,7 +105,7 @@ def collect(
 
 
 @routine
-def kth_smallest(values: np.ndarray, count: int, k: int) -> float:
+def _kth_smallest(values: np.ndarray, count: int, k: int) -> float:
     """Quickselect among the first ``count`` values, which it reorders; k counts from zero."""
     low, high = 0, count - 1
     while low < high:
@@ -124,6 +124,25 @@ def kth_smallest(values: np.ndarray, count: int, k: int) -> float:
         if k < i:
             high = j
     return values[k]
+
+
+@routine
+def kth_distance(
+    tree: Tree,
+    centre: np.ndarray,
+    k: int,
+    last_centre: np.ndarray,
+    last_distance: float,
+    found: np.ndarray,
+    squares: np.ndarray,
+) -> float:
+    """An adaptive bandwidth. That of another point, plus the way to it, bounds the search."""
+    moved = 0.0
+    for axis in range(3):
+        moved += (centre[axis] - last_centre[axis]) ** 2
+    bound = (last_distance + math.sqrt(moved)) * 1.000001
+    count = collect(tree, centre, bound, np.int64(-1), found, squares)
+    return max(math.sqrt(_kth_smallest(squares, count, k - 1)) * 1.0000001, 1e-100)
 
 
 @routine

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from svgeo._engine import likelihood as rows
-from svgeo._engine.compiling import TILE, entry_point, inlined, never_inline, reordering, routine
+from svgeo._engine.compiling import TILE, entry_point, inlined, never_inline, routine
 from svgeo._engine.likelihood import MIN_DISPERSION, Likelihood, dot, row_sum, tile_terms
-from svgeo._engine.neighbours import Tree, bandwidth_slope, collect, kernel_weight, kth_smallest
+from svgeo._engine.neighbours import Tree, bandwidth_slope, collect, kth_distance
 from svgeo._engine.newton import Solver, advance, copy, maximise, newton_step, objective
+from svgeo._engine.tiles import load_areas, load_response, own_gain, remove_own
 
 LOCAL, PULLED, FAILED = 0, 1, 2
 # One step cannot leave out an area that sways its own log density by more than this.
@@ -74,90 +75,6 @@ class Detail(NamedTuple):
     weights: np.ndarray  # their sum, their sum of squares, and the bandwidth
     nodes: np.ndarray  # values of the dispersion
     log_posterior: np.ndarray  # at those values
-
-
-@routine
-def _load(
-    points: np.ndarray,
-    columns: np.ndarray,
-    areas: np.ndarray,
-    centre: np.ndarray,
-    kernel: int,
-    bandwidth: float,
-    slope: np.ndarray,
-    tile: np.ndarray,
-) -> None:
-    """Fill a tile with these areas and their weights; spare slots get weight zero."""
-    never_inline()
-    count = len(areas)
-    for k in range(TILE):
-        area = np.uint64(areas[k if k < count else 0])
-        tile[rows.SIZE, k] = columns[area, 0]
-        for axis in range(3):
-            tile[rows.SLOPES + axis, k] = centre[axis] - points[area, axis]
-    for j in range(columns.shape[1] - 1):
-        for k in range(TILE):
-            tile[rows.DESIGN + j, k] = columns[np.uint64(areas[k if k < count else 0]), j + 1]
-    inverse = 1.0 / bandwidth
-    sx, sy, sz = slope[0], slope[1], slope[2]
-    for k in range(TILE):
-        x = tile[rows.SLOPES, k] * inverse
-        y = tile[rows.SLOPES + 1, k] * inverse
-        z = tile[rows.SLOPES + 2, k] * inverse
-        s = x * x + y * y + z * z
-        weight, by_s = kernel_weight(kernel, s)
-        used = 1.0 if k < count else 0.0
-        by_s *= 2.0 * inverse * used
-        tile[rows.WEIGHT, k] = weight * used
-        tile[rows.SLOPES, k] = by_s * (x - s * sx)
-        tile[rows.SLOPES + 1, k] = by_s * (y - s * sy)
-        tile[rows.SLOPES + 2, k] = by_s * (z - s * sz)
-
-
-@reordering
-def _load_response(
-    response: np.ndarray, informative: np.ndarray, areas: np.ndarray, tile: np.ndarray
-) -> float:
-    """Return the weight on informative areas."""
-    never_inline()
-    total = 0.0
-    for k in range(TILE):
-        area = np.uint64(areas[k if k < len(areas) else 0])
-        tile[rows.RESPONSE, k] = response[area]
-        total += tile[rows.WEIGHT, k] * informative[area]
-    return total
-
-
-@routine
-def _own_gain(terms: np.ndarray, tile: np.ndarray, k: int, step: np.ndarray) -> float:
-    """The change that a step makes to the log density in slot k, to first order."""
-    never_inline()
-    p = len(step) - 1
-    gain = terms[rows.BY_D, k] * step[p]
-    for i in range(p):
-        gain += terms[rows.BY_ETA, k] * tile[rows.DESIGN + i, k] * step[i]
-    return gain
-
-
-@routine
-def _remove_own(
-    terms: np.ndarray,
-    tile: np.ndarray,
-    k: int,
-    moved_weight: float,
-    score: np.ndarray,
-    information: np.ndarray,
-) -> None:
-    p = len(score) - 1
-    weight = tile[rows.WEIGHT, k]
-    score[p] -= moved_weight * terms[rows.BY_D, k]
-    information[p, p] += weight * terms[rows.BY_D_D, k]
-    for i in range(p):
-        x = tile[rows.DESIGN + i, k]
-        score[i] -= moved_weight * terms[rows.BY_ETA, k] * x
-        information[p, i] += weight * terms[rows.BY_ETA_D, k] * x
-        for j in range(i + 1):
-            information[i, j] += weight * terms[rows.BY_ETA_ETA, k] * x * tile[rows.DESIGN + j, k]
 
 
 @routine
@@ -272,15 +189,11 @@ def sweep(
         centre, toward = block.centres[target], block.toward[target]
         begin, end = block.first[target], block.first[target + 1]
         anchored = end - begin > 1
+        n_gradients = np.int64(4 if anchored else 1)
         if settings.neighbours > 0:
-            # The last target's bandwidth, plus the distance to it, bounds this one's.
-            moved = 0.0
-            for axis in range(3):
-                moved += (centre[axis] - block.centres[max(target - 1, 0), axis]) ** 2
-            bound = (bandwidth + math.sqrt(moved)) * 1.000001 if target > 0 else math.inf
-            count = collect(tree, centre, bound, np.int64(-1), found, squares)
-            kth = math.sqrt(kth_smallest(squares, count, settings.neighbours - 1))
-            bandwidth = max(kth * 1.0000001, 1e-100)
+            last = block.centres[max(target - 1, 0)]
+            bound = bandwidth if target > 0 else math.inf
+            bandwidth = kth_distance(tree, centre, settings.neighbours, last, bound, found, squares)
         reach = settings.anchor_reach if anchored else settings.exact_reach
         skip = -1 if anchored else block.left_out[begin]
         count = collect(tree, centre, reach * bandwidth, skip, found, squares)
@@ -291,7 +204,9 @@ def sweep(
         total, total_square = 0.0, 0.0
         for t in range(n_tiles):
             areas = found[t * TILE : min(count, (t + 1) * TILE)]
-            _load(points, data.columns, areas, centre, settings.kernel, bandwidth, slope, tiles[t])
+            load_areas(
+                points, data.columns, areas, centre, settings.kernel, bandwidth, slope, tiles[t]
+            )
             total += row_sum(tiles[t], rows.WEIGHT)
             total_square += dot(tiles[t], rows.WEIGHT, tiles[t], rows.WEIGHT)
         heaviest = min(total_square / total, 1.0) if total > 0.0 else 0.0  # a smooth maximum
@@ -305,7 +220,7 @@ def sweep(
             evidence = 0.0
             for t in range(n_tiles):
                 areas = found[t * TILE : min(count, (t + 1) * TILE)]
-                evidence += _load_response(response, informative, areas, tiles[t])
+                evidence += load_response(response, informative, areas, tiles[t])
             identified = enough_weight and evidence >= _MIN_INFORMATIVE * heaviest
             outcome = LOCAL if identified or settings.strength > 0.0 else PULLED
             strength = 0.0
@@ -313,7 +228,7 @@ def sweep(
                 strength = settings.strength if outcome == LOCAL else _FALLBACK_STRENGTH
                 copy(block.start[target] if outcome == LOCAL else toward, theta)
                 if _highest_peak(
-                    local, n_tiles, np.int64(4 if anchored else 1), solver, strength, toward, settings,
+                    local, n_tiles, n_gradients, solver, strength, toward, settings,
                     two_peaks and strength == 0.0, theta, first_peak,
                 ):  # fmt: skip
                     break
@@ -329,11 +244,11 @@ def sweep(
                 leaves_own = anchored and block.left_out[member] >= 0
                 if leaves_own and k == 0:
                     areas = block.left_out[member : min(end, member + TILE)]
-                    _load(
+                    load_areas(
                         points, data.columns, areas, centre, settings.kernel, bandwidth, slope,
                         own_tile,
                     )  # fmt: skip
-                    _load_response(response, informative, areas, own_tile)
+                    load_response(response, informative, areas, own_tile)
                     tile_terms(local.address, local.unit, own_tile, theta, local.terms)
                 moved_weight = own_tile[rows.WEIGHT, k]
                 for axis in range(3 if anchored else 0):
@@ -344,10 +259,10 @@ def sweep(
                 pivot = newton_step(information, score, theta[p], solver.factor, solver.step)
                 influence = 0.0
                 if leaves_own:
-                    influence = _own_gain(local.terms, own_tile, k, solver.step)
-                    _remove_own(local.terms, own_tile, k, moved_weight, score, information)
+                    influence = own_gain(local.terms, own_tile, k, solver.step)
+                    remove_own(local.terms, own_tile, k, moved_weight, score, information)
                     pivot = newton_step(information, score, theta[p], solver.factor, solver.step)
-                    influence -= _own_gain(local.terms, own_tile, k, solver.step)
+                    influence -= own_gain(local.terms, own_tile, k, solver.step)
                 length = 0.0 if outcome == FAILED or pivot < 1e-12 else 1.0
                 advance(theta, solver.step, length, parameters[replicate, member])
                 unsure = leaves_own and (pivot < 1e-12 or not abs(influence) < _MAX_INFLUENCE)

@@ -104,7 +104,7 @@ def diagnostics(frame: pd.DataFrame, by_area: bool, graph: Any, runner: Runner) 
         "condition_number_max": (
             checked["condition_number"].max(),
             np.nan,
-            f"Above {_COLLINEAR:g} in {collinear:,} areas, where coefficients are hard to tell "
+            f"Above {_COLLINEAR:g} in {collinear:,} area(s), where coefficients are hard to tell "
             "apart; the estimates suffer less. Centring covariates lowers it.",
         ),
         "outliers": (

@@ -4,9 +4,11 @@ import hashlib
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from svgeo._errors import InputError, listing
 from svgeo._frame.centroids import earth_centred
+from svgeo._frame.contiguity import contiguity
 from svgeo._frame.expressions import Categories
 from svgeo._frame.inputs import Inputs
 
@@ -31,11 +33,24 @@ def _row_hashes(values: np.ndarray | Categories) -> np.ndarray:
     return _mix((bits + np.uint64(1 << 11)) >> np.uint64(12))
 
 
-def fingerprint(inputs: Inputs) -> dict[str, Any]:
+def _hashes(inputs: Inputs) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Of each value by column, and of each whole row."""
     hashes = {name: _row_hashes(inputs.columns[name]) for name in sorted(inputs.columns)}
     joint = inputs.gaps["missing_geometry"].astype(np.uint64)
     for column in hashes.values():
         joint = _mix(joint + column + np.uint64(1))
+    return hashes, joint
+
+
+def graph_digest(frame: pd.DataFrame, inputs: Inputs) -> str | None:
+    if inputs.call.graph is None:
+        return None
+    links, rows = contiguity(frame, inputs.call.graph).tocoo(), _hashes(inputs)[1]
+    return f"{int(_mix(rows[links.row] + _mix(rows[links.col])).sum()):016x}"
+
+
+def fingerprint(inputs: Inputs) -> dict[str, Any]:
+    hashes, joint = _hashes(inputs)
     # Sums of the locations under random signs: near enough after a change of CRS, but not after
     # areas have moved.
     placed = ~inputs.gaps["missing_geometry"]

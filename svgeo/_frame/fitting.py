@@ -105,7 +105,7 @@ def fit(frame: pd.DataFrame, call: Call, runner: Runner) -> pd.DataFrame:
     result = with_columns(frame, call.prefix, columns, new_fit=True)
     result.attrs[record.KEY] = record.make_record(
         _describe(inputs, sample, fitted),
-        describe_inputs(inputs),
+        describe_inputs(frame, inputs),
         owned_after(frame, result, call.prefix, columns),
     )
     return result

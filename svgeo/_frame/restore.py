@@ -9,18 +9,13 @@ import pandas as pd
 from svgeo._errors import InputError, SvgeoError
 from svgeo._frame import record
 from svgeo._frame.call import Call, checked_call
-from svgeo._frame.fingerprint import changed, fingerprint, require_unchanged
+from svgeo._frame.fingerprint import changed, fingerprint, graph_digest, require_unchanged
 from svgeo._frame.inputs import Inputs, read_inputs
 from svgeo._frame.locations import Locations, is_column_pair, locate_like
 from svgeo._model.methods import METHODS
 
 
-def _graph_digest(graph: Any) -> int | None:
-    """The number of links: enough to notice another graph, whatever the order of rows."""
-    return None if graph is None else int((getattr(graph, "adjacency", np.zeros(1)) != 0).sum())
-
-
-def describe_inputs(inputs: Inputs) -> dict[str, Any]:
+def describe_inputs(frame: pd.DataFrame, inputs: Inputs) -> dict[str, Any]:
     call, locations = inputs.call, inputs.locations
     return {
         "size_argument": call.size_argument,
@@ -30,7 +25,7 @@ def describe_inputs(inputs: Inputs) -> dict[str, Any]:
         "own_points": call.coords is not None and not is_column_pair(call.coords),
         "on_earth": locations.on_earth,
         "crs": locations.crs,
-        "graph_links": _graph_digest(call.graph),
+        "graph": graph_digest(frame, inputs),
         "approximate": call.options.approximate,
         "fingerprint": fingerprint(inputs),
     }
@@ -71,11 +66,6 @@ def restore_inputs(frame: pd.DataFrame, graph: Any = None, *, needs_graph: bool 
 
 
 def _restore(frame: pd.DataFrame, call: Call, stored: dict[str, Any], needs_graph: bool) -> Inputs:
-    if needs_graph and _graph_digest(call.graph) != stored["graph_links"]:
-        raise InputError(
-            "The model record cannot hold a graph. Pass the same graph= as in the fit, or none "
-            "if the fit had none."
-        )
     if len(frame) != stored["fingerprint"]["rows"]:
         raise changed(f"it had {stored['fingerprint']['rows']:,} rows and now has {len(frame):,}")
     frame_of_reference = Locations(np.zeros(0), call.distance, stored["on_earth"], stored["crs"])
@@ -90,4 +80,9 @@ def _restore(frame: pd.DataFrame, call: Call, stored: dict[str, Any], needs_grap
         columns[call.size_argument] = columns.pop(call.size)
         inputs = replace(inputs, columns=columns)
     require_unchanged(inputs, stored["fingerprint"])
+    if needs_graph and graph_digest(frame, inputs) != stored["graph"]:
+        raise InputError(
+            "The model record cannot hold a graph. Pass the same graph= as in the fit, or none "
+            "if the fit had none."
+        )
     return inputs

@@ -95,10 +95,13 @@ def with_columns(
     """A copy with these results. ``attrs`` gets the record's list of columns brought up to date."""
     require_free(frame, prefix, columns)
     stale = own_columns(frame, prefix) if new_fit else []
-    result = frame.drop(columns=stale).copy()
+    kept, named = frame.drop(columns=stale), {prefix + s: v for s, v in columns.items()}
+    # One concat: pandas warns of a frame that gets a hundred columns one by one.
+    new = pd.DataFrame({k: v for k, v in named.items() if k not in kept.columns}, index=kept.index)
+    result = pd.concat([kept, new], axis=1).rename_axis(columns=frame.columns.names).copy()
+    for name in named.keys() & set(kept.columns):
+        result[name] = named[name]
     result.attrs = copy.deepcopy(frame.attrs)
-    for suffix, values in columns.items():
-        result[prefix + suffix] = values
     if record.optional_model(frame) is not None:
         result.attrs[record.KEY]["columns"] = owned_after(frame, result, prefix, columns)
     return result

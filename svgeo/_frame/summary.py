@@ -16,6 +16,7 @@ from svgeo._frame.results import result_values
 from svgeo._frame.values import numbers_from
 
 _WIDTH = 96
+_FLAT_CV = 2.0
 _METHODS = {
     "sveb": "spatially varying empirical Bayes",
     "constant": "empirical Bayes with constant parameters",
@@ -42,13 +43,9 @@ class Summary:
 
     def _repr_html_(self) -> str:
         def row(cells: list[str], tag: str, side: str) -> str:
-            sides = ["left", *[side] * len(cells)]
-            return "<tr>{}</tr>".format(
-                "".join(
-                    f'<{tag} style="text-align:{align};padding:2px 10px">{html.escape(cell)}</{tag}>'
-                    for cell, align in zip(cells, sides, strict=False)
-                )
-            )
+            styles = [f"text-align:{a};padding:2px 10px" for a in ["left", *[side] * len(cells)]]
+            pairs = zip(styles, map(html.escape, cells), strict=False)
+            return "<tr>" + "".join(f'<{tag} style="{s}">{c}</{tag}>' for s, c in pairs) + "</tr>"
 
         tables = ["".join(row(fact, "td", "left") for fact in self._facts)] + [
             row(table[0], "th", "right") + "".join(row(r, "td", "right") for r in table[1:])
@@ -167,6 +164,12 @@ def summarise(frame: pd.DataFrame, cv_threshold: float) -> Summary:
         tables.append(table)
     if len(frame) != model.n_areas:
         remarks.append(f"The model was fitted to {model.n_areas:,} rows; these are {len(frame):,}.")
+    lead = model.cv_score - model.constant_cv_score
+    if model.method == "sveb" and model.bandwidth_selected and 0 < lead < _FLAT_CV:
+        remarks.append(
+            "The CV curve is nearly flat: the constant model predicts about as well, so the "
+            "bandwidth and the local coefficients say little. See compare() and test_variation()."
+        )
     flags = flag_masks(column_of(frame, f"{model.prefix}flag", "a result of the fit"))
     remarks += [
         f"{rows.sum():,} area{'' if rows.sum() == 1 else 's'} flagged '{word}'. {MEANINGS[word]}"

@@ -101,18 +101,6 @@ def _checked_path(location: Any) -> Path:
     return path
 
 
-def _checked_path(location: Any) -> Path:
-    is_path = isinstance(location, str | os.PathLike)
-    if not is_path or Path(location).suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"A report is a web page, not {location!r}. Give a path ending in .html.")
-    path = Path(location).expanduser().resolve()
-    if not path.parent.is_dir():
-        raise InputError(f"There is no folder {str(path.parent)!r}. Create it first.")
-    if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
-        raise InputError(f"{str(path)!r} is read-only or a folder. Use another name.")
-    return path
-
-
 def _page(title: str, sections: dict[str, str]) -> str:
     links = "".join(f'<a href="#{heading.lower()}">{heading}</a>' for heading in sections)
     body = "\n".join(

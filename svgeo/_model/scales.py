@@ -100,7 +100,7 @@ class Neighbourhoods:
 
 
 def fine_scales(sample: Sample, neighbourhoods: Neighbourhoods, eta: np.ndarray) -> np.ndarray:
-    """``eta`` as it is, then moved toward what each neighbourhood observed beyond its prediction."""
+    """``eta`` as it is, then moved by what each neighbourhood observed beyond its prediction."""
     family, m = sample.family, sample.m
     mean = family.mean(eta[:m])
     slope = family.variance(mean)

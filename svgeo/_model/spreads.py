@@ -1,4 +1,4 @@
-"""The multiscale posterior: a mixture of conjugate priors that share a mean and differ in spread."""
+"""The multiscale posterior: a mixture of conjugate priors with one mean and many spreads."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Out-of-sample error with no simulation model: fit on part of each area's data, test on the rest."""
+"""Out-of-sample error on real data: fit on part of each area's data, and test on the rest."""
 
 from collections.abc import Callable
 from dataclasses import replace

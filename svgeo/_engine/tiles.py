@@ -1,0 +1,91 @@
+"""Filling a tile with areas, and taking one of its areas out of a fit."""
+
+import numpy as np
+
+from svgeo._engine import likelihood as rows
+from svgeo._engine.compiling import TILE, never_inline, reordering, routine
+from svgeo._engine.neighbours import kernel_weight
+
+
+@routine
+def load_areas(
+    points: np.ndarray,
+    columns: np.ndarray,
+    areas: np.ndarray,
+    centre: np.ndarray,
+    kernel: int,
+    bandwidth: float,
+    slope: np.ndarray,
+    tile: np.ndarray,
+) -> None:
+    """Fill a tile with these areas and their weights; spare slots get weight zero."""
+    never_inline()
+    count = len(areas)
+    for k in range(TILE):
+        area = np.uint64(areas[k if k < count else 0])
+        tile[rows.SIZE, k] = columns[area, 0]
+        for axis in range(3):
+            tile[rows.SLOPES + axis, k] = centre[axis] - points[area, axis]
+    for j in range(columns.shape[1] - 1):
+        for k in range(TILE):
+            tile[rows.DESIGN + j, k] = columns[np.uint64(areas[k if k < count else 0]), j + 1]
+    inverse = 1.0 / bandwidth
+    sx, sy, sz = slope[0], slope[1], slope[2]
+    for k in range(TILE):
+        x = tile[rows.SLOPES, k] * inverse
+        y = tile[rows.SLOPES + 1, k] * inverse
+        z = tile[rows.SLOPES + 2, k] * inverse
+        s = x * x + y * y + z * z
+        weight, by_s = kernel_weight(kernel, s)
+        used = 1.0 if k < count else 0.0
+        by_s *= 2.0 * inverse * used
+        tile[rows.WEIGHT, k] = weight * used
+        tile[rows.SLOPES, k] = by_s * (x - s * sx)
+        tile[rows.SLOPES + 1, k] = by_s * (y - s * sy)
+        tile[rows.SLOPES + 2, k] = by_s * (z - s * sz)
+
+
+@reordering
+def load_response(
+    response: np.ndarray, informative: np.ndarray, areas: np.ndarray, tile: np.ndarray
+) -> float:
+    """Return the weight on informative areas."""
+    never_inline()
+    total = 0.0
+    for k in range(TILE):
+        area = np.uint64(areas[k if k < len(areas) else 0])
+        tile[rows.RESPONSE, k] = response[area]
+        total += tile[rows.WEIGHT, k] * informative[area]
+    return total
+
+
+@routine
+def own_gain(terms: np.ndarray, tile: np.ndarray, k: int, step: np.ndarray) -> float:
+    """The change that a step makes to the log density in slot k, to first order."""
+    never_inline()
+    p = len(step) - 1
+    gain = terms[rows.BY_D, k] * step[p]
+    for i in range(p):
+        gain += terms[rows.BY_ETA, k] * tile[rows.DESIGN + i, k] * step[i]
+    return gain
+
+
+@routine
+def remove_own(
+    terms: np.ndarray,
+    tile: np.ndarray,
+    k: int,
+    moved_weight: float,
+    score: np.ndarray,
+    information: np.ndarray,
+) -> None:
+    p = len(score) - 1
+    weight = tile[rows.WEIGHT, k]
+    score[p] -= moved_weight * terms[rows.BY_D, k]
+    information[p, p] += weight * terms[rows.BY_D_D, k]
+    for i in range(p):
+        x = tile[rows.DESIGN + i, k]
+        score[i] -= moved_weight * terms[rows.BY_ETA, k] * x
+        information[p, i] += weight * terms[rows.BY_ETA_D, k] * x
+        for j in range(i + 1):
+            information[i, j] += weight * terms[rows.BY_ETA_ETA, k] * x * tile[rows.DESIGN + j, k]
