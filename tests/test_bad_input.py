@@ -48,6 +48,7 @@ def test_a_bad_value_is_named(family, column, value, message):
         ({"exposure": pd.Series(1.0, range(50, 150))}, "no value for 50 rows"),
         ({"formula": "y"}, "'~'"),
         ({"formula": "y ~ x +"}, "cannot be read"),
+        ({"formula": "y ~ x | half"}, "several parts"),
         ({"formula": "y / n ~ x"}, "one response"),
         ({"formula": "y ~ x + I(2 * x + 1)"}, "collinear with 'x'"),
         ({"formula": "y ~ I(x * 0 + 3)"}, "same value"),
@@ -165,3 +166,13 @@ def test_terms_never_share_a_column():
     model = fit_grid(areas, formula="y ~ x + X + nu + intercept", method="constant").svnef.model
     assert list(model.terms.values()) == ["intercept", "x", "X_2", "nu", "intercept_2"]
     assert len(model.constant) == 6
+
+
+@pytest.mark.parametrize("name", ["población", "\N{MICRO SIGN}g", "m\N{SUPERSCRIPT TWO} total"])
+def test_names_beyond_ascii(name):
+    areas, written = grid_areas(), f"`{name}`" if " " in name else name
+    expected = fit_grid(areas, formula="y ~ np.abs(x)", method="constant")
+    found = fit_grid(
+        areas.rename(columns={"x": name}), formula=f"y ~ np.abs({written})", method="constant"
+    )
+    assert found["sv_estimate"].equals(expected["sv_estimate"])

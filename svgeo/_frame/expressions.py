@@ -2,6 +2,7 @@
 
 import ast
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -151,7 +152,12 @@ class Evaluator:
 
     def _column_name(self, node: Any) -> str | None:
         if isinstance(node, ast.Name):
-            return reveal(node.id, self._quoted)
+            name = reveal(node.id, self._quoted)
+            if name in self._frame.columns:
+                return name
+            # Python's parser normalises names: a micro sign becomes a Greek mu.
+            columns = map(str, self._frame.columns)
+            return next((c for c in columns if unicodedata.normalize("NFKC", c) == name), name)
         if self._function_name(node) == "Q" and len(node.args) == 1 and _is_text(node.args[0]):
             return node.args[0].value
         return None

@@ -65,6 +65,7 @@ class Formula:
             raise
         except (FormulaicError, SyntaxError, AttributeError, ValueError, RecursionError) as error:
             reason = reveal(str(error).partition("\n")[0], self._quoted)
+            reason = "It has several parts." if isinstance(error, AttributeError) else reason
             raise InputError(f"The formula {text!r} cannot be read: {reason} {_EXAMPLE}") from None
         if len(left) != 1 or len(left[0]) != 1 or _is_literal(left[0][0]) or not right:
             raise InputError(
