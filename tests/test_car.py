@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import shapely
+from libpysal.graph import Graph
 from scipy.special import expit, log_expit
 
 from support import FAMILIES, fit_grid, grid_areas
@@ -52,7 +53,7 @@ def posterior_draws(areas, family, chains=500, sweeps=500):
             accept = np.log(rng.random(chains)) < proposed - current
             state[accept], current[accept] = trial[accept], proposed[accept]
         if sweep >= 100 and sweep % 4 == 0:
-            draws.append(np.c_[linear(state), state[:, :2]])
+            draws.append(np.c_[linear(state), state[:, :4]])
     draws = np.concatenate(draws)
     inverse_link = {"poisson": np.exp, "binomial": expit, "gaussian": np.positive}[family]
     return inverse_link(draws[:, :16]), draws[:, 16:]
@@ -61,7 +62,7 @@ def posterior_draws(areas, family, chains=500, sweeps=500):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_car_matches_mcmc(family):
     areas = small_map(family)
-    means, coefficients = posterior_draws(areas, family)
+    means, parameters = posterior_draws(areas, family)
     fit = fit_grid(areas, family, method="car")
     spread, sampled = means.std(axis=0), fit["sv_sampled"]
     assert (np.abs(fit["sv_estimate"] - means.mean(axis=0)) / spread).max() < 0.06
@@ -69,19 +70,26 @@ def test_car_matches_mcmc(family):
     # A non-sampled rate is lognormal with an uncertain variance, so its sampled spread is erratic.
     assert abs(fit["sv_estimate"][5] - means[:, 5].mean()) < 0.1 * fit["sv_rmse"][5]
     inside = (fit["sv_lower"].to_numpy() < means) & (means < fit["sv_upper"].to_numpy())
+    # Intervals have the prior multiplied by the noise variance.
+    tilt = np.exp(2 * parameters[:, 2]) * expit(-parameters[:, 3])
+    squares = np.average((means - fit["sv_estimate"].to_numpy()) ** 2, axis=0, weights=tilt)
+    np.testing.assert_allclose(fit["sv_posterior_sd"][sampled], squares[sampled] ** 0.5, rtol=0.05)
     assert inside[:, sampled].mean() == pytest.approx(0.95, abs=0.01)
-    assert inside[:, 5].mean() == pytest.approx(0.95, abs=0.03)
+    assert inside[:, 5].mean() > 0.93  # a gamma interval is too wide for such a tail
     first = fit.iloc[0]
     for k, term in enumerate(["intercept", "x"]):
-        error = coefficients[:, k].std()
-        assert first[f"sv_beta_{term}"] == pytest.approx(coefficients[:, k].mean(), abs=0.1 * error)
+        error = parameters[:, k].std()
+        assert first[f"sv_beta_{term}"] == pytest.approx(parameters[:, k].mean(), abs=0.1 * error)
         assert first[f"sv_se_{term}"] == pytest.approx(error, rel=0.08)
 
 
-def test_separate_parts_of_a_map_are_joined():
+def test_separate_parts_of_a_map_are_joined_where_they_are_nearest():
     areas = grid_areas()
-    apart = areas.geometry.where(areas["half"] == "west", areas.translate(30_000))
-    fit = fit_grid(areas.set_geometry(apart), method="car")
-    assert fit["sv_flag"].str.contains("island").sum() == 1
-    gap = (fit["sv_estimate"] - fit_grid(areas, method="car")["sv_estimate"]) / fit["sv_rmse"]
-    assert gap[(areas.index % 10).isin([0, 1, 8, 9])].abs().max() < 0.25  # away from the cut
+    apart = areas.geometry.where(areas["half"] == "west", areas.translate(30_000, 95_000))
+    areas = areas.set_geometry(apart)
+    neighbours = dict(Graph.build_contiguity(areas, rook=False).neighbors)
+    neighbours[5] += (94,)
+    fit = fit_grid(areas, method="car")
+    bridged = fit_grid(areas, method="car", graph=Graph.from_dicts(neighbours))
+    np.testing.assert_allclose(fit["sv_estimate"], bridged["sv_estimate"], rtol=1e-9)
+    assert fit.index[fit["sv_flag"] == "island"].tolist() in ([5], [94])

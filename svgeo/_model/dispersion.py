@@ -8,7 +8,6 @@ from svgeo._model.sample import Sample
 
 # The penalty is this power of the weight on a typical area's own datum. It keeps nu finite.
 _PENALTY = 0.5
-_PRIOR_ON_SIMPLEST = 0.5
 NEGLIGIBLE = 1e-4  # a candidate with less weight is dropped
 _PRECISION = 0.02
 _BATCH_VALUES = 400_000
@@ -63,10 +62,10 @@ def variance_shapes(sample: Sample, eta: np.ndarray) -> list[np.ndarray]:
     return [np.ones_like(eta), variance / typical]
 
 
-def prior_weights(count: int) -> np.ndarray:
+def prior_weights(count: int, simplest: float = 0.5) -> np.ndarray:
     """The first candidate is the simplest."""
-    rest = (1 - _PRIOR_ON_SIMPLEST) / max(count - 1, 1)
-    return np.r_[_PRIOR_ON_SIMPLEST, np.full(count - 1, rest)]
+    rest = (1 - simplest) / max(count - 1, 1)
+    return np.r_[simplest, np.full(count - 1, rest)]
 
 
 def weights_from(sample: Sample, score: np.ndarray, prior: np.ndarray) -> np.ndarray:

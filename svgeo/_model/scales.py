@@ -26,7 +26,7 @@ from svgeo._model.sample import Sample
 
 # The pull toward the constant fit on (intercept, slopes, dispersion), in average areas. In the
 # first, mostly the level varies; in the second, every coefficient does.
-_PULLS = ((3.0, 50.0, 4.0), (6.0, 6.0, 4.0))
+_PULLS = ((3.0, 50.0, 4.0), (1.5, 1.5, 4.0))
 _NEAREST = (8, 24)
 _STRENGTHS = (0.4, 2.5)  # the variance that neighbours share, over that of the prior
 

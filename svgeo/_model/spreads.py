@@ -17,6 +17,7 @@ from svgeo._model.scales import Broad
 
 _LOCAL_POWER = 0.7  # damps a local nu, which is noisy
 _TAIL_SPREAD = 2.5
+_PRIOR_ON_TAILS = 0.25
 
 
 class _Spread(NamedTuple):
@@ -53,9 +54,10 @@ def _spreads(sample: Sample, eta: np.ndarray, fits: list[Broad]) -> list[_Spread
     spreads = []
     for tau, error, prior in zip(shapes, errors, priors, strict=True):
         # Two points carry the error of the scale; set wider apart, they make heavy tails.
-        for width in (error, np.hypot(error, np.log(_TAIL_SPREAD))):
+        heavy = np.hypot(error, np.log(_TAIL_SPREAD))
+        for width, share in ((error, 1 - _PRIOR_ON_TAILS), (heavy, _PRIOR_ON_TAILS)):
             centre = np.sqrt(np.cosh(error) / np.cosh(width))
-            spreads.append(_Spread(tau, centre * np.exp([-width, width]), prior))
+            spreads.append(_Spread(tau, centre * np.exp([-width, width]), prior * share))
     return spreads
 
 

@@ -16,6 +16,9 @@ from svgeo._model.mixture import Mixture
 from svgeo._model.sample import Sample, positive_definite
 
 _PRIOR_RATE = 2.0  # exponential prior on the total deviation; the spatial share is uniform
+# The prior leans to no noise, which suits estimates but leaves intervals short. Theirs is
+# multiplied by this power of the noise variance.
+_INTERVAL_TILT = 1.0
 _BOUNDS = np.array([[-14.0, -12.0], [4.0, 12.0]])
 _DIFFERENCE = 0.05
 _STENCIL = _DIFFERENCE * np.array([[1, 0], [0, 1], [-1, 0], [0, -1], [1, 1], [-1, -1]])
@@ -81,7 +84,7 @@ def fit(sample: Sample, options: Options, runner: Runner) -> Estimates:
     nodes, weights = hermegauss(5 if small else 3)
     log_weights = np.log(weights) + 0.5 * nodes**2
     grid = np.array(list(product(range(len(nodes)), repeat=2)))
-    own, prior, beta, summary, density = (Mixture() for _ in range(5))
+    own, wide, prior, beta, summary, density = (Mixture() for _ in range(6))
     with runner.stage("CAR model", 6 + len(grid)):
         centre, peak, covariance = _peak(model, runner, small)
         hypers = np.clip(centre + nodes[grid] @ np.linalg.cholesky(covariance).T, *_BOUNDS)
@@ -92,6 +95,7 @@ def fit(sample: Sample, options: Options, runner: Runner) -> Estimates:
                 min(mode.log_marginal - peak.log_marginal, 50) + log_weights[point].sum()
             )
             own.add(weight, part.mean, part.variance)
+            wide.add(weight * model.variances(hyper)[1] ** _INTERVAL_TILT, part.mean, part.variance)
             prior.add(weight, part.prior_mean, part.prior_variance)
             beta.add(weight, part.beta, part.beta_variance)
             deviation = model.scale * np.exp(hyper[0])
@@ -103,7 +107,7 @@ def fit(sample: Sample, options: Options, runner: Runner) -> Estimates:
     return Estimates(
         estimate=own.mean,
         mse=own.variance,
-        posterior_variance=own.variance,
+        posterior_variance=wide.variance + (wide.mean - own.mean) ** 2,
         prior_mean=prior.mean,
         tau=tau,
         beta=np.tile(beta.mean, (len(tau), 1)),

@@ -27,6 +27,7 @@ from svgeo._model.sample import Sample
 from svgeo._model.scales import Broad, Neighbourhoods, broad_fits, fine_scales
 from svgeo._model.spreads import mixed_posterior
 
+_PRIOR_ON_CONSTANT = 0.35
 _MINOR = 0.01  # a local fit with less weight is not worth fitting again
 _QUICK_BELOW = 500  # areas
 
@@ -50,8 +51,8 @@ def _blend_means(
             found.append(part)
             runner.advance(1)
     scores = np.array(found)
-    prior = np.outer(*map(prior_weights, scores.shape[:2]))[..., None]
-    weights = weights_from(sample, scores, prior).sum(axis=2)
+    prior = np.outer(prior_weights(len(fits), _PRIOR_ON_CONSTANT), prior_weights(scores.shape[1]))
+    weights = weights_from(sample, scores, prior[..., None]).sum(axis=2)
     blend = Mixture()
     for eta, shares in zip(etas, weights, strict=True):
         if shares.sum() > NEGLIGIBLE:
