@@ -155,9 +155,9 @@ def main(arguments: list[str] | None = None) -> None:
         "North Carolina": (real_data.north_carolina,),
         "US counties": (real_data.counties, given.counties),
         "Phoenix": (real_data.phoenix, given.phoenix),
-        "Tokyo (untouched)": (real_data.tokyo,),
-        "Spain (untouched)": (real_data.spain, given.income, given.provinces),
-        "Colombia (untouched)": (real_data.colombia, given.colombia),
+        "Tokyo (held out)": (real_data.tokyo,),
+        "Spain (held out)": (real_data.spain, given.income, given.provinces),
+        "Colombia (held out)": (real_data.colombia, given.colombia),
     }
     if "real" in given.only:
         cases = {name: partial(*source) for name, source in sources.items() if all(source)}

@@ -103,6 +103,10 @@ class CrossValidation:
         ratio = 2**0.5 if sample.m < _THOROUGH_BELOW and not adaptive else 2.0
         give_up = 20 + 0.02 * sample.m if give_up is None else give_up
         grid, scores = bandwidth_grid(sample, self._options, self._layout, ratio), []
+        if sample.m >= _THOROUGH_BELOW:
+            # With thousands of areas in each fit the score changes slowly, so longer steps do.
+            from_below = np.arange(len(grid))[::-1]
+            grid = grid[(from_below <= (10 if adaptive else 5)) | (from_below % 2 == 1)]
         for bandwidth in grid:
             scores.append(self.score(float(bandwidth)))
             if scores[-1] < self.scores[self.best] - give_up:
@@ -121,7 +125,7 @@ class CrossValidation:
         # One lattice for the whole climb keeps the score smooth.
         targets = self._targets(float(np.sqrt(low * middle)))
         # A parabola is trusted once both of its ends are this near.
-        near = 0.07 if self._sample.m < _THOROUGH_BELOW else 0.2
+        near = 0.07 if self._sample.m < _THOROUGH_BELOW else 0.1
         for attempt in range(12):
             left, right = np.log(middle / low), np.log(high / middle)
             if left * right == 0:
