@@ -83,7 +83,7 @@ def test_thinning_estimates_the_true_error(family):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_compare_finds_a_clear_winner_and_admits_a_tie(family):
-    table = fit_grid(grid_areas(family, trend=2), family).svnef.compare(n_splits=3)
+    table = fit_grid(grid_areas(family, side=16, trend=1.5), family).svnef.compare(n_splits=3)
     assert table.index.tolist() == ["direct", "constant", "sveb", "car", "multiscale"]
     assert table.loc["direct", "verdict"] == "worse than the best"
     assert table["error"].idxmin() in ("sveb", "multiscale")

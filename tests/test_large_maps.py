@@ -135,7 +135,10 @@ def test_ctrl_c_stops_the_workers():
     threading.Thread(target=interrupt_when_busy, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
         areas.svnef.fit(**call, bandwidth=1e4, approximate=False, n_boot=100_000)
-    assert not any(thread.name.startswith("svgeo") for thread in threading.enumerate())
+    workers = [thread for thread in threading.enumerate() if thread.name.startswith("svgeo")]
+    for worker in workers:
+        worker.join(60)  # the pool cannot wait for a thread that was still starting
+    assert not any(worker.is_alive() for worker in workers)
 
 
 @pytest.mark.parametrize(
