@@ -32,7 +32,7 @@ def _analyse(
     n_boot, n_null, repeats = (20, 19, 3) if quick else (500, 1000, 100)
     call = call | {"distance": "standardized", "progress": False}
     fit = areas.svnef.fit(**call, n_boot=n_boot).svnef.benchmark(progress=False)
-    fit.svnef.plot_parameters().savefig(f"{stem}_parameters.png")
+    fit.svnef.plot_parameters(significance=None).savefig(f"{stem}_parameters.png")
     fit.svnef.plot_diagnostics().savefig(f"{stem}_diagnostics.png")
     model, estimate = fit.svnef.model, fit["sv_estimate"]
     fixed = areas.svnef.fit(**call, bandwidth=model.bandwidth, mse="naive")
