@@ -45,7 +45,7 @@ class Runner:
         self._stop = np.zeros(1, np.uint8)
         self._pool: ThreadPoolExecutor | None = None
         self._sent: dict[int, tuple[Any, Any]] = {}
-        self._began = time.monotonic()
+        self._began = float("inf")  # set by the first stage, so that compiling does not count
         self._bar: Any = None
         self._in_stage = False
 
@@ -116,6 +116,7 @@ class Runner:
         if not self._progress or self._in_stage:
             yield
             return
+        self._began = min(self._began, time.monotonic())
         self._in_stage, self._title, self._total, self._done = True, title, total, 0.0
         try:
             yield
