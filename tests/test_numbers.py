@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from svgeo import InputError
-from svgeo._frame.numbers import is_categorical, to_numbers
+from svgeo._frame.numbers import CONTROLLED, is_categorical, to_numbers
 
 LABEL = "column 'cases'"
 
@@ -138,3 +138,22 @@ def test_labels_are_told_from_numbers(cells, dtype, expected):
 def test_zero_padded_codes_need_a_decision():
     with pytest.raises(InputError, match=r"'01'.*C\(\.\.\.\)"):
         is_categorical(pd.Series(["01", "12"]), LABEL)
+
+
+# The code and its meaning are from the Census Bureau's notes on ACS annotation values.
+@pytest.mark.parametrize(
+    ("code", "dtype"),
+    [(-555555555, dtype) for dtype in ("int64", "float32", "Int64", "category", object)]
+    + [(text, object) for text in ("-555555555", "-555555555.0", "-555,555,555", " ***** ")],
+)
+def test_the_margin_of_a_controlled_estimate_is_read_only_on_request(code, dtype):
+    margins = pd.Series([12, code], dtype=dtype)
+    assert to_numbers(margins, LABEL, controlled=True).tolist() == [12, -555_555_555]
+    assert CONTROLLED == -555_555_555
+    with pytest.raises(InputError, match=r"1 row \(index 1\).*no sampling error"):
+        to_numbers(margins, LABEL)
+
+
+def test_other_census_codes_are_refused_among_margins():
+    with pytest.raises(InputError, match="unpublished values.*: -222222222, in 1 row"):
+        to_numbers(pd.Series([-555555555, -222222222]), LABEL, controlled=True)

@@ -12,7 +12,14 @@ import pandas as pd
 from svgeo._errors import InputError, listing, name_rows
 
 # The US Census Bureau's stand-ins for estimates and margins of error that it does not publish.
-CENSUS_CODES = tuple(-111_111_111 * digit for digit in (2, 3, 5, 6, 8, 9))
+CENSUS_CODES = tuple(-111_111_111 * digit for digit in (2, 3, 6, 8, 9))
+# Its margin of error for an estimate that has no sampling error, and how its tables print that.
+CONTROLLED = -555_555_555.0
+CONTROLLED_TEXT = "*****"
+CONTROLLED_MEANING = (
+    "In a margin of error, the Census Bureau's -555555555 or '*****' means that the estimate is "
+    "controlled to an official total and has no sampling error."
+)
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null"})
 
 _GROUPING = " \u00a0\u202f\u2009'\u2019"
@@ -66,8 +73,15 @@ def is_census_code(numbers: np.ndarray) -> np.ndarray:
     return found
 
 
-def to_numbers(values: pd.Series, label: str) -> np.ndarray:
-    """A fresh float64 array, with NaN where a value is missing. ``label`` is as "column 'x'"."""
+def is_controlled(numbers: np.ndarray) -> np.ndarray:
+    return (numbers == CONTROLLED) | (numbers == float(np.float32(CONTROLLED)))
+
+
+def to_numbers(values: pd.Series, label: str, *, controlled: bool = False) -> np.ndarray:
+    """A fresh float64 array, with NaN where a value is missing. ``label`` is as "column 'x'".
+
+    With ``controlled``, any spelling of the margin of a controlled estimate gives ``CONTROLLED``.
+    """
     if _has_number_dtype(values):
         numbers = values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     elif values.dtype.kind in "mM":
@@ -89,6 +103,15 @@ def to_numbers(values: pd.Series, label: str) -> np.ndarray:
     coded = is_census_code(numbers)
     if coded.any():
         raise _markers_error(values, coded, label, "Census Bureau codes for unpublished values")
+    exact = is_controlled(numbers)
+    if exact.any() and not controlled:
+        raise InputError(
+            f"There is a code in {label}: {listing(_distinct_cells(values[exact])[1])}, in "
+            f"{name_rows(values.index, exact)}. {CONTROLLED_MEANING} It is not a quantity: give "
+            "the column of margins, unchanged, to svnef.fit as moe=. In any other column, correct "
+            "it to a plain number or mark it missing."
+        )
+    numbers[exact] = CONTROLLED
     return numbers
 
 
@@ -170,6 +193,8 @@ def _read_cell(cell: Any, decimal: str) -> float | None:
     if isinstance(cell, str):
         if cell.lower() in MISSING_WORDS:
             return np.nan
+        if cell == CONTROLLED_TEXT:
+            return CONTROLLED
         cell = plain_spelling(cell, decimal)
     elif isinstance(cell, np.timedelta64) or not isinstance(cell, Real | Decimal | np.bool_):
         return None
