@@ -112,3 +112,58 @@ def test_permissions_and_links_are_kept(scotland, tmp_path):
     scotland.svnef.to_file(link)
     assert link.is_symlink() and real.stat().st_mode & 0o777 == 0o600
     assert len(svgeo.read_file(real)) == 56
+
+
+# The draft is whole, and the limit then stops the copy back, after it has changed the file.
+INTERRUPTED_COPY = """
+import os, resource, signal, sys
+import pandas, svgeo
+from svgeo._frame.files import geopackage
+path, back_up = sys.argv[1], geopackage._back_up
+def limited(source, target):
+    if os.path.samefile(target.execute("PRAGMA database_list").fetchone()[2], path):
+        signal.signal(signal.SIGXFSZ, getattr(signal, sys.argv[2]))
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (os.path.getsize(path) + 20000,) * 2)
+    back_up(source, target)
+geopackage._back_up = limited
+pandas.concat([svgeo.datasets.scotland_lip_cancer()] * 10).svnef.to_file(path)
+"""
+
+
+@pytest.mark.parametrize(("action", "end"), [("SIG_DFL", -signal.SIGXFSZ), ("SIG_IGN", 1)])
+def test_a_kill_or_a_full_disk_while_a_geopackage_is_copied_back(scotland, tmp_path, action, end):
+    path = tmp_path / "a.gpkg"
+    scotland[:2].svnef.to_file(path)
+    before = contents(tmp_path)
+    command = [sys.executable, "-B", "-c", INTERRUPTED_COPY, path, action]
+    assert subprocess.run(command, cwd=ROOT, capture_output=True, timeout=120).returncode == end
+    assert (contents(tmp_path) != before) == (action == "SIG_DFL")
+    assert len(svgeo.read_file(path)) == 2
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("may_give_away", [True, False])
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_owner_and_group_are_kept(scotland, tmp_path, monkeypatch, suffix, may_give_away):
+    if os.geteuid() != 0:
+        pytest.skip("only root can give a file to another owner")
+    path, chown = tmp_path / f"a{suffix}", os.chown
+    scotland[:2].svnef.to_file(path)
+    for part in tmp_path.iterdir():
+        chown(part, 1234, 5678)
+        part.chmod(0o660)
+        os.utime(part, (0, 0))
+
+    def as_a_member_of_the_group(file, owner, group):
+        if owner != -1:
+            raise PermissionError
+        chown(file, owner, group)
+
+    if not may_give_away:
+        monkeypatch.setattr(os, "chown", as_a_member_of_the_group)
+    scotland.svnef.to_file(path)
+    owner = 1234 if may_give_away or suffix == ".gpkg" else 0
+    for state in map(os.stat, tmp_path.iterdir()):
+        assert (state.st_uid, state.st_gid, state.st_mode & 0o777) == (owner, 5678, 0o660)
+        assert state.st_mtime > 0

@@ -2,12 +2,14 @@
 
 import csv
 import json
+import struct
 import subprocess
 import sys
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 import shapely
 
@@ -226,3 +228,52 @@ def test_measured_geometry_is_refused_with_a_fix(tmp_path):
         frame.svnef.to_file(tmp_path / "a.gpkg")
     frame.set_geometry(frame.force_2d()).svnef.to_file(tmp_path / "a.gpkg")
     assert svgeo.read_file(tmp_path / "a.gpkg").geometry[0] == shapely.Point(1, 2)
+    frame.svnef.to_file(tmp_path / "a.parquet")
+    assert svgeo.read_file(tmp_path / "a.parquet").geometry[0].wkt == "POINT M (1 2 3)"
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_odd_file_names(tmp_path, suffix):
+    names = ["(old) rates", "-1", "[x]", "gpkg_rates"]
+    if sys.platform == "linux":
+        names += ["a\tb", "a\nb", "latin\udce9", "a" * 238]
+    for name in names:
+        for count in (1, 2):
+            squares(x=range(count)).svnef.to_file(tmp_path / f"{name}{suffix}")
+        assert svgeo.read_file(tmp_path / f"{name}{suffix}")["x"].tolist() == [0, 1]
+    with pytest.raises(InputError, match="too long"):
+        squares(x=[1]).svnef.to_file(tmp_path / f"{'a' * 300}{suffix}")
+
+
+ROTATED_POLE = pyproj.CRS.from_cf(
+    {
+        "grid_mapping_name": "rotated_latitude_longitude",
+        "grid_north_pole_latitude": 39.25,
+        "grid_north_pole_longitude": -162,
+    }
+)
+
+
+@pytest.mark.parametrize("crs", [pyproj.CRS(27700).to_3d(), ROTATED_POLE], ids=["3D", "rotated"])
+def test_a_crs_that_only_geoparquet_holds(tmp_path, crs):
+    frame = squares(x=[1]).set_crs(crs, allow_override=True)
+    for suffix in (".gpkg", ".shp"):
+        with pytest.raises(InputError, match=r"CRS.*3D and rotated-pole.*\.parquet.*to_crs"):
+            frame.svnef.to_file(tmp_path / f"a{suffix}")
+    assert not list(tmp_path.iterdir())
+    frame.to_crs(4326).svnef.to_file(tmp_path / "a.gpkg")
+    frame.svnef.to_file(tmp_path / "a.parquet")
+    assert svgeo.read_file(tmp_path / "a.parquet").crs == crs
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_geocentric_crs_in_a_shapefile(tmp_path):
+    with pytest.raises(InputError, match="Geocentric CRS"):
+        squares(x=[1]).set_crs(4978, allow_override=True).svnef.to_file(tmp_path / "a.shp")
+
+
+def test_geoparquet_holds_iso_wkb(tmp_path):
+    squares(x=[1]).set_geometry([shapely.Point(1, 2, 3)]).svnef.to_file(tmp_path / "a.parquet")
+    # In ISO 13249-3, a point with a height has the type 1001.
+    expected = struct.pack("<BI3d", 1, 1001, 1, 2, 3)
+    assert pd.read_parquet(tmp_path / "a.parquet")["geometry"][0] == expected

@@ -58,7 +58,7 @@ def test_choosing_among_layers(results, path):
     assert [len(svgeo.read_file(path, name)) for name in ("a", odd_name)] == [56, 3]
 
 
-@pytest.mark.parametrize("layer", ["", "gpkg_contents", "Layer_Styles", 3])
+@pytest.mark.parametrize("layer", ["", "gpkg_contents", "Layer_Styles", "(old)", 3])
 def test_names_that_a_layer_cannot_have(results, path, layer):
     with pytest.raises(InputError, match="layer"):
         results.svnef.to_file(path, layer=layer)
@@ -216,3 +216,37 @@ def test_a_file_of_another_kind_is_not_replaced(results, path):
     path.write_text("")
     results.svnef.to_file(path)
     assert len(svgeo.read_file(path)) == 56
+
+
+def test_a_program_that_has_the_file_open_without_wal(results, path):
+    results.svnef.to_file(path)
+    with closing(sqlite3.connect(path)) as other:
+        assert other.execute("SELECT count(*) FROM results").fetchall() == [(56,)]
+        results[:7].svnef.to_file(path)
+        assert other.execute("SELECT count(*) FROM results").fetchall() == [(7,)]
+        other.execute("CREATE TABLE notes AS SELECT 1")
+    assert sql(path, "SELECT * FROM notes") == [(1,)]
+    assert sql(path, "PRAGMA journal_mode") == [("delete",)]
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_program_in_the_middle_of_reading(results, path, monkeypatch):
+    monkeypatch.setattr(geopackage, "_LOCK_WAIT_SECONDS", 0.05)
+    results.svnef.to_file(path)
+    with closing(sqlite3.connect(path)) as other:
+        rows = other.execute("SELECT fid FROM results")
+        with pytest.raises(SvgeoError, match="locked"):
+            results[:7].svnef.to_file(path)
+        assert len(rows.fetchall()) == 56
+    assert len(svgeo.read_file(path)) == 56
+
+
+def test_only_ascii_letters_are_folded(results, path):
+    results[:1].svnef.to_file(path, layer="Été")
+    with pytest.raises(InputError, match="no layer 'été'"):
+        svgeo.read_file(path, "été")
+    results[:2].svnef.to_file(path, layer="été")
+    results[:3].assign(É=1, é=2).svnef.to_file(path, layer="éTé")
+    assert layers(path) == ["Été", "été", "layer_styles"]
+    assert [len(svgeo.read_file(path, name)) for name in ("Été", "ÉTé", "été")] == [1, 1, 3]
+    assert sql(path, 'SELECT DISTINCT "É", "é" FROM "été"') == [(1, 2)]

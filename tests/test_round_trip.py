@@ -6,6 +6,7 @@ from decimal import Decimal
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 import shapely
 from hypothesis import given
@@ -126,6 +127,9 @@ def test_indexes(tmp_path, suffix, index):
         8857,
         "ESRI:102003",
         "+proj=laea +lat_0=52 +lon_0=9 +R=6371000",
+        pyproj.crs.ProjectedCRS(pyproj.crs.coordinate_operation.UTMConversion(31)),  # "undefined"
+        4979,
+        7405,
     ],
 )
 def test_crs(tmp_path, suffix, crs):

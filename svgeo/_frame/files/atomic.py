@@ -5,7 +5,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -23,7 +23,21 @@ def _prepare(draft: Path, path: Path) -> None:
     with draft.open("rb+") as file:
         os.fsync(file.fileno())
     if path.exists():
-        shutil.copymode(path, draft)
+        _copy_access(path, draft)
+
+
+def _copy_access(path: Path, draft: Path) -> None:
+    """Keep the group, owner, permissions and access lists, as far as the system allows."""
+    if hasattr(os, "chown"):
+        old = path.stat()
+        # One at a time, since a member of the group may set the group but not the owner.
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(draft, owner, group)
+    with suppress(OSError):
+        shutil.copystat(path, draft)
+    shutil.copymode(path, draft)
+    os.utime(draft)  # copystat also copies the old file's times.
 
 
 def replace_file(draft: Path, path: Path) -> None:
@@ -43,8 +57,8 @@ def replace_files(drafts: dict[Path, Path], old: list[Path], main: Path) -> None
             replace_file(drafts[path], path)
         return
     for path, draft in drafts.items():
-        _prepare(draft, path)
-    kept = Path(tempfile.mkdtemp(prefix=f"{main.name}-old-", dir=main.parent))
+        _prepare(draft, path if path.exists() else main)
+    kept = Path(tempfile.mkdtemp(prefix=f"{main.name[:60]}-old-", dir=main.parent))
     moves = [(path, kept / path.name) for path in sorted(old, key=lambda p: p != main)]
     moves += [(drafts[path], path) for path in sorted(drafts, key=lambda p: p == main)]
     done = []

@@ -87,7 +87,7 @@ def _encode(column: pd.Series) -> tuple[pd.Series, Description]:
     described: Description = {"dtype": dtype.name}
     if dtype.name == "geometry":
         crs = column.array.crs
-        stored = as_objects(gpd.GeoSeries(column).to_wkb(hex=True))
+        stored = as_objects(gpd.GeoSeries(column).to_wkb(hex=True, flavor="iso"))
         return stored, described | {"form": "geometry", "crs": crs and crs.srs}
     if isinstance(dtype, pd.CategoricalDtype):
         return _encode_categories(column)

@@ -7,11 +7,14 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
+from pyproj.exceptions import ProjError
 
 from svgeo._errors import InputError, listing, name_rows, warn
 from svgeo._frame.files import gdal
+from svgeo._frame.files.antimeridian import cut_at_antimeridian
 from svgeo._frame.files.atomic import draft_of, replace_file, replace_files
 from svgeo._frame.files.fields import (
+    UNWRITABLE,
     Field,
     active_geometry,
     distinct_names,
@@ -25,6 +28,12 @@ from svgeo._frame.files.fields import (
 from svgeo._frame.files.layout import GEOMETRY
 from svgeo._frame.files.spreadsheet import write_csv_table
 
+_GEOJSON_OPTIONS = {
+    "RFC7946": "YES",  # Exterior rings run counterclockwise, and there is no "crs" member.
+    "WRAPDATELINE": "NO",  # The shapes are already cut.
+    "COORDINATE_PRECISION": "15",  # RFC7946 alone would round to 7 decimals.
+    "AUTODETECT_JSON_STRINGS": "NO",  # The text "[0, 5]" would become an array.
+}
 _NAME_LENGTH = 10
 _TEXT_BYTES = 254
 _MAX_FIELDS = 255
@@ -65,25 +74,40 @@ def _flatten(
     return gpd.GeoDataFrame(table, geometry=frame.geometry.array), fields, names
 
 
-def write_geojson(frame: pd.DataFrame, path: Path, layer: str | None) -> None:
-    table, fields, names = _flatten(frame, "GeoJSON", None)
-    if table.crs is None or not (table.crs.is_projected or table.crs.is_geographic):
+def _in_degrees(shapes: gpd.GeoSeries, index: pd.Index) -> gpd.GeoSeries:
+    if shapes.crs is None:
         raise InputError(
             "GeoJSON holds longitude and latitude, and this frame has no CRS to convert from. "
             "Call set_crs first, or write a GeoPackage."
         )
-    table = table.to_crs(4326)
-    points, rows = shapely.get_coordinates(table.geometry.array, return_index=True)
-    outside = np.isin(np.arange(len(table)), rows[~(np.abs(points) <= [360, 90]).all(axis=1)])
+    try:
+        degrees = shapes.to_crs(4326)
+    except ProjError:
+        degrees = None
+    if degrees is None or not (shapes.crs.is_projected or shapes.crs.is_geographic):
+        raise InputError(
+            f"GeoJSON holds longitude and latitude, and the frame's CRS, {shapes.crs.name!r} "
+            f"({shapes.crs.type_name}), is not one of a map of the Earth. Correct it with "
+            "set_crs(..., allow_override=True), or write .parquet."
+        )
+    points, rows = shapely.get_coordinates(degrees.array, return_index=True)
+    outside = np.isin(np.arange(len(shapes)), rows[~(np.abs(points) <= [360, 90]).all(axis=1)])
     if outside.any():
         raise InputError(
-            f"The coordinates in {name_rows(frame.index, outside)} have no longitude and latitude "
+            f"The coordinates in {name_rows(index, outside)} have no longitude and latitude "
             "under the frame's CRS. Correct it with set_crs(..., allow_override=True)."
         )
+    return cut_at_antimeridian(degrees, shapes)
+
+
+def write_geojson(frame: pd.DataFrame, path: Path, layer: str | None) -> None:
+    table, fields, names = _flatten(frame, "GeoJSON", None)
+    table = table.set_geometry(_in_degrees(table.geometry, frame.index))
     if renamed := renamings(fields, names):
         warn(f"Names in GeoJSON must differ by more than case. It has {renamed}.")
     with draft_of(path) as draft:
-        gdal.write_layer(table, draft, "GeoJSON", layer=layer or path.stem)
+        name = UNWRITABLE.sub("_", layer or path.stem)
+        gdal.write_layer(table, draft, "GeoJSON", layer=name, layer_options=_GEOJSON_OPTIONS)
         # GDAL does not report a failure to write the last bytes.
         with draft.open("rb") as file:
             file.seek(max(draft.stat().st_size - 16, 0))
@@ -93,8 +117,9 @@ def write_geojson(frame: pd.DataFrame, path: Path, layer: str | None) -> None:
 
 
 def read_geojson(path: Path, layer: str | None) -> pd.DataFrame:
-    # The prefix keeps GDAL from choosing another driver by the content.
-    return gdal.read_layer(path, layer, driver_prefix="GeoJSON:")
+    # The prefix keeps GDAL from choosing another driver by the content. JSON has no dates, and
+    # GDAL would take text such as "12:30" for one.
+    return gdal.read_layer(path, layer, driver_prefix="GeoJSON:", DATE_AS_STRING="YES")
 
 
 def write_shapefile(frame: pd.DataFrame, path: Path) -> None:
@@ -108,6 +133,8 @@ def write_shapefile(frame: pd.DataFrame, path: Path) -> None:
         )
     with draft_of(path) as draft:
         gdal.write_layer(table, draft, "ESRI Shapefile", encoding="UTF-8")
+        if table.crs is not None and not draft.with_suffix(".prj").exists():
+            raise gdal.unwritable_crs(table.crs)
         _check_whole(draft, table)
         _keep_digits(draft.with_suffix(".dbf"), table, names)
         if renamed:

@@ -1,6 +1,7 @@
 """A frame's index and columns as fields with names that a format can hold."""
 
 import re
+import string
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,12 @@ from svgeo._frame.files.dtypes import as_objects, map_cells
 
 # Ends a string inside GDAL, or cannot be encoded.
 UNWRITABLE = re.compile("[\0\ud800-\udfff]")
+_ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
+
+
+def fold_ascii(name: str) -> str:
+    """A name as SQLite and GDAL compare it: "A" equals "a", but "É" differs from "é"."""
+    return name.translate(_ASCII_LOWER)
 
 
 @dataclass(frozen=True)
@@ -60,7 +67,7 @@ def only_numbers_rows(index: pd.Index) -> bool:
 def distinct_names(
     fields: Sequence[Field],
     reserved: Iterable[str] = (),
-    fold: Callable[[str], str] = str.lower,
+    fold: Callable[[str], str] = fold_ascii,
     length: int | None = None,
 ) -> list[str]:
     """A name for each field, distinct after ``fold``; with ``length``, short and plain ASCII."""

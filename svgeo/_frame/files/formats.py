@@ -1,5 +1,6 @@
 """Choosing the format by the extension, and turning each library's failures into svgeo's."""
 
+import errno
 import os
 import sqlite3
 from pathlib import Path
@@ -77,6 +78,8 @@ def write_file(
             case "Excel":
                 spreadsheet.write_excel(frame, path, layer)
     except _library_errors() as error:
+        if getattr(error, "errno", None) == errno.ENAMETOOLONG:
+            raise InputError(f"The name {path.name!r} is too long. Use a shorter one.") from error
         raise SvgeoError(
             f"{str(path)!r} could not be written ({error}). Any earlier file is as it was. Check "
             "that the disk has space, that you may write to the folder, and that no other program "

@@ -11,11 +11,14 @@ from typing import Any
 
 import pandas as pd
 import shapely
+from pyproj import CRS
+from pyproj.exceptions import CRSError
 
 from svgeo._errors import InputError
 
-# pyogrio parses a path as a URL, and would open "a!b/c.shp" as "b/c.shp".
-_URL_SIGNS = re.compile("[!;?#]")
+# pyogrio parses a path as a URL, and would open "a!b/c.shp" as "b/c.shp". It also drops tabs and
+# line breaks, and cannot pass on a name that is not UTF-8.
+_URL_SIGNS = re.compile("[!;?#\t\n\r\ud800-\udfff]")
 
 
 @contextmanager
@@ -45,16 +48,29 @@ def write_layer(table: pd.DataFrame, draft: Path, driver: str, **options: Any) -
         warnings.filterwarnings("ignore", "'crs' was not provided")
         # The shapefile writer corrects such numbers afterwards.
         warnings.filterwarnings("ignore", "Value .* not successfully written")
-        pyogrio.write_dataframe(table, path, driver=driver, promote_to_multi=False, **options)
+        try:
+            pyogrio.write_dataframe(table, path, driver=driver, promote_to_multi=False, **options)
+        except CRSError as error:  # pyogrio passes on an EPSG code or WKT 1, and nothing else.
+            raise unwritable_crs(table.crs) from error
         if path != draft:
             shutil.copytree(path.parent, draft.parent, dirs_exist_ok=True)
 
 
-def read_layer(path: Path, layer: str | None = None, driver_prefix: str = "") -> pd.DataFrame:
+def unwritable_crs(crs: CRS) -> InputError:
+    return InputError(
+        f"The frame's CRS, {crs.name!r} ({crs.type_name}), cannot be written in this format, "
+        "as happens with some 3D and rotated-pole systems. Write .parquet, which holds any CRS, "
+        "or convert the frame first, for example with frame.to_crs(4326)."
+    )
+
+
+def read_layer(
+    path: Path, layer: str | None = None, driver_prefix: str = "", **options: Any
+) -> pd.DataFrame:
     import pyogrio
 
     with plain_path(path) as plain:
-        return pyogrio.read_dataframe(f"{driver_prefix}{plain}", layer=layer)
+        return pyogrio.read_dataframe(f"{driver_prefix}{plain}", layer=layer, **options)
 
 
 def require_start(path: Path, start: bytes, kind: str) -> None:

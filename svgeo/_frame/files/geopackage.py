@@ -1,5 +1,6 @@
-"""GeoPackage: one layer is replaced in a copy of the file, and the copy then takes its place."""
+"""GeoPackage: one layer is replaced in a copy of the file, which one transaction copies back."""
 
+import os
 import sqlite3
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -11,7 +12,7 @@ import pandas as pd
 from svgeo._errors import InputError, SvgeoError, listing
 from svgeo._frame.files import gdal, geopackage_tables
 from svgeo._frame.files.atomic import draft_of, replace_file
-from svgeo._frame.files.fields import UNWRITABLE
+from svgeo._frame.files.fields import UNWRITABLE, fold_ascii
 from svgeo._frame.files.layout import LAYOUT_KEY, Packed, pack, unpack
 from svgeo._frame.record import KEY
 
@@ -19,16 +20,16 @@ StyleMaker = Callable[[Mapping[str, str]], str | None]
 
 _SQLITE_MARK = b"SQLite format 3\0"
 _RESERVED_STARTS = ("gpkg", "sqlite_", "rtree_", geopackage_tables.STYLES)
+# GDAL refuses a layer whose name starts with one of these.
+_SIGNS = tuple("`~!@#$%^&*()+-={}|[]\\:\";'<>?,./")
 # SQLite allows 2,000 columns, two of which are the row number and the geometry.
 _MAX_FIELDS = 1998
 _LOCK_WAIT_SECONDS = 3.0
 
 
 def write(frame: pd.DataFrame, path: Path, layer: str | None, make_style: StyleMaker) -> None:
-    layer = path.stem if layer is None else layer
-    if not layer.strip() or layer.lower().startswith(_RESERVED_STARTS) or UNWRITABLE.search(layer):
-        raise InputError(f"A GeoPackage cannot have a layer named {layer!r}. Pass another layer=.")
-    packed = pack(frame, str.lower)
+    layer = _layer_name(path, layer)
+    packed = pack(frame, fold_ascii)
     if packed.table.shape[1] > _MAX_FIELDS:
         raise InputError(
             f"A GeoPackage holds at most {_MAX_FIELDS:,} columns. Drop some, or write .parquet."
@@ -40,8 +41,7 @@ def write(frame: pd.DataFrame, path: Path, layer: str | None, make_style: StyleM
         if draft.exists():
             with closing(_connect(draft)) as database:
                 before = geopackage_tables.layer_positions(database)
-        # SQLite takes names that differ only in case for the same table.
-        layer = next((name for name in before if name.lower() == layer.lower()), layer)
+        layer = next((name for name in before if fold_ascii(name) == fold_ascii(layer)), layer)
         geometry_field = _write_layer(packed, draft, layer, is_new=not before)
         with closing(_connect(draft)) as database, database:
             geopackage_tables.check_whole(database, layer, len(frame), before)
@@ -50,8 +50,19 @@ def write(frame: pd.DataFrame, path: Path, layer: str | None, make_style: StyleM
             geopackage_tables.set_style(database, layer, geometry_field, style)
 
 
+def _layer_name(path: Path, layer: str | None) -> str:
+    name = UNWRITABLE.sub("_", path.stem) if layer is None else layer
+    starts_badly = not name.strip() or fold_ascii(name).startswith(_RESERVED_STARTS + _SIGNS)
+    if layer is not None and (starts_badly or UNWRITABLE.search(name)):
+        raise InputError(
+            f"A GeoPackage cannot have a layer named {layer!r}. Pass another layer=: plain text "
+            f"that starts neither with punctuation nor with {listing(list(_RESERVED_STARTS))}."
+        )
+    return f"_{name}" if starts_badly else name
+
+
 def _write_layer(packed: Packed, draft: Path, layer: str, is_new: bool) -> str:
-    taken = {name.lower() for name in packed.table.columns}
+    taken = {fold_ascii(name) for name in packed.table.columns}
 
     def unused(name: str) -> str:
         return unused(f"{name}_") if name in taken else name
@@ -100,17 +111,17 @@ def _editing(path: Path, draft: Path) -> Iterator[None]:
             _back_up(original, copy)
             copy.execute("PRAGMA journal_mode = DELETE")
         yield
+        if original.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
+            # Keeps the next lock until the end, so that no edit comes between check and copy.
+            original.execute("PRAGMA locking_mode = EXCLUSIVE")
         original.execute("BEGIN IMMEDIATE")  # Fails while another program has unsaved edits.
         original.rollback()
         if state() != copied:
             raise _changed_meanwhile(path)
-        if original.execute("PRAGMA journal_mode").fetchone()[0] == "wal":
-            # A rename would leave the old file's log beside the new one. A backup is one
-            # transaction, and programs that have the file open see its result.
-            with closing(_connect(draft)) as copy:
-                _back_up(copy, original)
-            return
-    replace_file(draft, path)
+        # After a rename, programs that have the file open would keep the old one. A backup is
+        # one transaction: they see its result, and SQLite undoes it if it is interrupted.
+        with closing(_connect(draft)) as copy:
+            _back_up(copy, original)
 
 
 def _back_up(source: sqlite3.Connection, target: sqlite3.Connection) -> None:
@@ -132,6 +143,10 @@ def _changed_meanwhile(path: Path) -> SvgeoError:
 
 def read(path: Path, layer: str | None) -> pd.DataFrame:
     gdal.require_start(path, _SQLITE_MARK, "GeoPackage")
+    if os.path.exists(f"{path}-journal"):
+        # GDAL opens the file read-only, and so cannot undo a write that was interrupted.
+        with closing(_connect(path)) as database:
+            database.execute("PRAGMA schema_version")
     with gdal.plain_path(path) as plain:
         return _read_layer(plain, layer)
 
@@ -145,7 +160,7 @@ def _read_layer(path: Path, layer: str | None) -> pd.DataFrame:
         return pyogrio.read_info(path, layer=name)["layer_metadata"] or {}
 
     if layer is not None:
-        found = [name for name in names if name.lower() == layer.lower()]
+        found = [name for name in names if fold_ascii(name) == fold_ascii(layer)]
         if not found:
             raise InputError(f"{path.name!r} has no layer {layer!r}. Use {listing(names, 20)}.")
     else:

@@ -1,6 +1,7 @@
 """The layout: what a GeoPackage or GeoParquet file needs to give back the frame as it was."""
 
 import json
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -169,7 +170,8 @@ def _restore(table: pd.DataFrame, layout: dict[str, Any], source: str) -> pd.Dat
 
 def _restore_crs(in_file: pyproj.CRS | None, written: str | None) -> pyproj.CRS | None:
     """The CRS as it was defined, unless the file has been re-projected since."""
-    if in_file is None or in_file.name.lower().startswith("undefined"):
+    # A GeoPackage has placeholders for no CRS. A real CRS from pyproj may be named "undefined".
+    if in_file is None or re.match("undefined .*srs", in_file.name, re.IGNORECASE):
         return None
     if written is None:
         return in_file

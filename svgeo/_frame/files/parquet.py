@@ -1,8 +1,8 @@
 """GeoParquet, with the layout and the model record in the schema's metadata."""
 
+import io
 import json
 from pathlib import Path
-from typing import Any
 
 import geopandas as gpd
 import pandas as pd
@@ -19,36 +19,26 @@ def write(frame: pd.DataFrame, path: Path) -> None:
 
     packed = pack(frame, fold=str)
     table, metadata = packed.table, packed.metadata
-    if isinstance(table, gpd.GeoDataFrame):
-        # GeoDataFrame.to_parquet has no way to add metadata.
-        metadata = metadata | {"geo": json.dumps(_geo_metadata(table.geometry))}
-        table = table.to_wkb()
     arrays = {
-        name: pyarrow.array(values, _text_type(pyarrow, name, values), from_pandas=True)
+        # Text is stated, because a column without any value would get the null type.
+        name: pyarrow.array(
+            values, pyarrow.string() if values.dtype == object else None, from_pandas=True
+        )
         for name, values in table.items()
+        if name != GEOMETRY
     }
+    if isinstance(table, gpd.GeoDataFrame):
+        # GeoPandas encodes the geometry, but its writer has no way to add metadata.
+        buffer = io.BytesIO()
+        table[[GEOMETRY]].to_parquet(buffer, index=False, compression=None)
+        shapes = parquet.ParquetFile(buffer).read()
+        arrays[GEOMETRY] = shapes[GEOMETRY]
+        metadata = metadata | {"geo": shapes.schema.metadata[b"geo"]}
+    stored = pyarrow.table({name: arrays[name] for name in table}, metadata=metadata)
     with draft_of(path) as draft:
         with draft.open("wb") as file:
-            parquet.write_table(pyarrow.table(arrays, metadata=metadata), file)
+            parquet.write_table(stored, file)
         replace_file(draft, path)
-
-
-def _text_type(pyarrow: Any, name: str, values: pd.Series) -> Any:
-    """Stated, because a column without any value would get the null type."""
-    if name == GEOMETRY:
-        return pyarrow.binary()
-    return pyarrow.string() if values.dtype == object else None
-
-
-def _geo_metadata(geometry: gpd.GeoSeries) -> dict[str, Any]:
-    kinds = pd.DataFrame({"kind": geometry.geom_type, "z": geometry.has_z}).dropna()
-    names = {kind + " Z" * z for kind, z in kinds.drop_duplicates().itertuples(index=False)}
-    column = {
-        "encoding": "WKB",
-        "geometry_types": sorted({name.replace("LinearRing", "LineString") for name in names}),
-        "crs": geometry.crs and geometry.crs.to_json_dict(),
-    }
-    return {"version": "1.0.0", "primary_column": GEOMETRY, "columns": {GEOMETRY: column}}
 
 
 def read(path: Path) -> pd.DataFrame:
