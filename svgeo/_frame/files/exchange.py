@@ -31,7 +31,7 @@ from svgeo._frame.files.spreadsheet import write_csv_table
 _GEOJSON_OPTIONS = {
     "RFC7946": "YES",  # Exterior rings run counterclockwise, and there is no "crs" member.
     "WRAPDATELINE": "NO",  # The shapes are already cut.
-    "COORDINATE_PRECISION": "15",  # RFC7946 alone would round to 7 decimals.
+    "COORDINATE_PRECISION": "17",  # RFC7946 alone would round to 7 decimals.
     "AUTODETECT_JSON_STRINGS": "NO",  # The text "[0, 5]" would become an array.
 }
 _NAME_LENGTH = 10
