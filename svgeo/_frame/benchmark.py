@@ -9,12 +9,13 @@ import pandas as pd
 
 from svgeo._engine.runner import Runner
 from svgeo._errors import InputError, choose, listing, name_rows, warn
+from svgeo._frame.edits import check_unedited
 from svgeo._frame.expressions import Categories, categories_of
 from svgeo._frame.flags import flag_masks, flag_text
 from svgeo._frame.inputs import Inputs, to_areas
 from svgeo._frame.numbers import to_numbers
 from svgeo._frame.restore import restore_inputs
-from svgeo._frame.results import require_free, result_values, spread_over, with_columns
+from svgeo._frame.results import require_free, result_values, with_columns
 from svgeo._frame.values import numbers_from, series_from
 from svgeo._model.benchmarking import Constraint, excess_mse
 from svgeo._model.methods import METHODS
@@ -82,10 +83,10 @@ def _weights(frame: pd.DataFrame, inputs: Inputs, weights: Any, needed: np.ndarr
 def _constraint(
     frame: pd.DataFrame, inputs: Inputs, weights: Any, by: Any, targets: Any, ratio: bool
 ) -> Constraint:
-    usable, regions = inputs.usable, _regions(frame, by, inputs.usable)
+    usable, regions = inputs.modelled, _regions(frame, by, inputs.modelled)
     goals = None if targets is None else _targets(targets, regions, by is not None)
     # Without an outside target, nothing is known of a non-sampled area to benchmark it to.
-    adjusted = inputs.sampled if goals is None else usable
+    adjusted = inputs.sampled & usable if goals is None else usable
     shares = _weights(frame, inputs, weights, adjusted)[usable]
     totals = np.bincount(regions.codes, shares)
     empty = [regions.labels[k] for k in np.flatnonzero(totals == 0)]
@@ -100,10 +101,11 @@ def _constraint(
                 f"targets= must lie between {low:g} and {high:g}: each is a weighted mean on the "
                 "scale of the estimates, not a total or a percentage."
             )
-        if not usable.all():
-            warn(f"{name_rows(frame.index, ~usable)} have no estimate, so no part in the target.")
+        if not inputs.usable.all():
+            lacking = name_rows(frame.index, ~inputs.usable)
+            warn(f"{lacking} have no estimate, so no part in the target.")
     shares /= np.where(totals > 0, totals, 1)[regions.codes]
-    return Constraint(regions.codes, shares, adjusted[usable], goals, ratio)
+    return Constraint(regions.codes, shares, (adjusted & ~inputs.controlled)[usable], goals, ratio)
 
 
 def benchmark(
@@ -117,7 +119,8 @@ def benchmark(
 ) -> pd.DataFrame:
     ratio = choose("how", how, ["difference", "ratio"]) == "ratio"
     inputs = restore_inputs(frame)
-    call, usable = inputs.call, inputs.usable
+    check_unedited(frame, computing=True)
+    call, usable = inputs.call, inputs.modelled
     require_free(frame, call.prefix, ["benchmarked", "excess_mse"])
     constraint = _constraint(frame, inputs, weights, by, targets, ratio)
     estimate = result_values(frame, call.prefix, "estimate")[usable]
@@ -132,7 +135,7 @@ def benchmark(
         excess = (benchmarked - estimate) ** 2
 
     low, high = call.family.bounds
-    outside = spread_over(usable, (benchmarked < low) | (benchmarked > high), False)
+    outside = inputs.on_rows((benchmarked < low) | (benchmarked > high), False)
     if outside.any():
         advice = "Check the targets." if ratio else "Try how='ratio'."
         warn(
@@ -141,8 +144,8 @@ def benchmark(
         )
     earlier = frame.get(f"{call.prefix}flag", pd.Series("", index=frame.index))
     columns = {
-        "benchmarked": spread_over(usable, benchmarked),
-        "excess_mse": spread_over(usable, excess),
+        "benchmarked": inputs.on_rows(benchmarked),
+        "excess_mse": inputs.on_rows(excess),
         "flag": flag_text(flag_masks(earlier) | {"out_of_range": outside}, len(frame)),
     }
     return with_columns(frame, call.prefix, columns)

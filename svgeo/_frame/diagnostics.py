@@ -9,6 +9,7 @@ from scipy import stats
 
 from svgeo._engine.runner import Runner
 from svgeo._errors import listing
+from svgeo._frame.edits import check_unedited
 from svgeo._frame.inputs import Inputs, to_areas
 from svgeo._frame.restore import restore_inputs
 from svgeo._frame.results import result_values, spread_over
@@ -39,7 +40,7 @@ def _area_table(frame: pd.DataFrame, inputs: Inputs, areas: Areas, runner: Runne
         "effective_n": fitted.effective_n,
         "condition_number": condition_numbers(sample, options, fitted.bandwidth, runner),
     }
-    table = {name: spread_over(inputs.usable, values) for name, values in columns.items()}
+    table = {name: inputs.on_rows(values) for name, values in columns.items()}
     return pd.DataFrame(table | {"outlier": np.abs(table["residual"]) > _OUTLYING}, frame.index)
 
 
@@ -53,7 +54,8 @@ def diagnostics(frame: pd.DataFrame, by_area: bool, graph: Any, runner: Runner) 
     table = _area_table(frame, inputs, areas, runner)
     if by_area:
         return table
-    rows, sampled = np.flatnonzero(areas.n > 0), inputs.sampled
+    check_unedited(frame)
+    rows, sampled = np.flatnonzero(areas.n > 0), inputs.sampled & inputs.modelled
     checked = table[sampled]
     residual, count = checked["residual"].to_numpy(), len(rows)
     neighbours = join_isolated(areas.contiguity[rows][:, rows], areas.points[rows], count)[0]

@@ -5,12 +5,15 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import shapely
+from scipy.sparse.csgraph import connected_components
 
 from svgeo._engine.runner import Runner
 from svgeo._errors import InputError, listing, warn
 from svgeo._frame import record
 from svgeo._frame.call import Call
 from svgeo._frame.columns import CORE
+from svgeo._frame.edits import result_ranges
 from svgeo._frame.formula import field_suffixes
 from svgeo._frame.inputs import Inputs, read_added, read_inputs, to_areas
 from svgeo._frame.locations import geometry_of, is_column_pair
@@ -28,8 +31,30 @@ from svgeo._model.methods import estimate
 from svgeo._model.sample import Sample
 from svgeo._version import __version__
 
+_MOST_PARTS = 0.2  # for each area; a real coast has fewer
 
-def _describe(inputs: Inputs, sample: Sample, fitted: Estimates) -> record.Model:
+
+def _neighbour_counts(frame: pd.DataFrame, inputs: Inputs, links: Any) -> dict[str, float]:
+    """Links, parts and islands. A map that has fallen to pieces gets a note."""
+    if links is None:
+        return {}
+    parts, islands = connected_components(links)[0], int((links.sum(axis=1) == 0).sum())
+    geometry = geometry_of(frame)
+    expects_links = inputs.call.graph is not None or (
+        geometry is not None and (shapely.get_dimensions(geometry.array) == 2).mean() > 0.5
+    )
+    if expects_links and parts > max(_MOST_PARTS * links.shape[0], 5):
+        inputs.notes.append(
+            f"{islands:,} of {links.shape[0]:,} areas have no neighbour, and the map falls into "
+            f"{parts:,} parts, so the nearest areas serve as neighbours. If the areas should "
+            "touch, close the gaps between their polygons, or pass your own graph=."
+        )
+    return {"neighbour_links": links.nnz // 2, "map_parts": parts, "islands": islands}
+
+
+def _describe(
+    inputs: Inputs, sample: Sample, fitted: Estimates, neighbours: dict[str, float]
+) -> record.Model:
     call, options = inputs.call, inputs.call.options
     constant = dict(zip(inputs.terms, sample.coefficients(sample.constant), strict=True))
     return record.Model(
@@ -54,11 +79,11 @@ def _describe(inputs: Inputs, sample: Sample, fitted: Estimates) -> record.Model
         terms=field_suffixes(inputs.terms),
         n_areas=len(inputs.observed),
         n_sampled=sample.m,
-        neighbours=float(np.median(fitted.effective_n[inputs.sampled[inputs.usable]])),
+        neighbours=float(np.median(fitted.effective_n[inputs.sampled[inputs.modelled]])),
         effective_parameters=fitted.effective_parameters,
         approximate=fitted.approximate,
         approximation_error=fitted.approximation_error,
-        details=fitted.details,
+        details=fitted.details | neighbours,
         notes=tuple(inputs.notes),
         version=__version__,
     )
@@ -85,15 +110,17 @@ def fit(frame: pd.DataFrame, call: Call, runner: Runner) -> pd.DataFrame:
     require_free(frame, call.prefix, CORE)
     inputs = read_inputs(frame, call)
     kept = _kept_inputs(frame, inputs)
-    options, count = call.options, int(inputs.sampled.sum())
+    options, count = call.options, int(inputs.sampled[inputs.modelled].sum())
     if options.adaptive and count < (options.bandwidth or 0) < np.inf:
         raise InputError(
             f"bandwidth={options.bandwidth:,.0f} neighbours is more than the {count:,} sampled "
             "areas. Use fewer, or bandwidth='cv'."
         )
+    areas = to_areas(frame, inputs)
+    neighbours = _neighbour_counts(frame, inputs, areas.contiguity)
     for note in inputs.notes:
         warn(note)
-    sample = Sample(to_areas(frame, inputs))
+    sample = Sample(areas)
     fitted = estimate(sample, options, runner)
     if fitted.flags.get("fallback", np.zeros(1)).mean() > 0.5 and options.bandwidth is not None:
         inputs.notes.append(
@@ -104,10 +131,10 @@ def fit(frame: pd.DataFrame, call: Call, runner: Runner) -> pd.DataFrame:
     columns = result_columns(inputs, fitted) | kept
     result = with_columns(frame, call.prefix, columns, new_fit=True)
     result.attrs[record.KEY] = record.make_record(
-        _describe(inputs, sample, fitted),
+        _describe(inputs, sample, fitted, neighbours),
         describe_inputs(frame, inputs),
         owned_after(frame, result, call.prefix, columns),
-    )
+    ) | {"ranges": result_ranges(columns)}
     return result
 
 
@@ -142,5 +169,5 @@ def predict(
         record.require_model(frame),
         {"predicted": True, "size_column": frame.attrs[record.KEY]["inputs"]["size_column"]},
         owned_after(other, result, call.prefix, columns),
-    )
+    ) | {"ranges": result_ranges(columns)}
     return result

@@ -23,6 +23,12 @@ MEANINGS = {
     "used. Look for outliers nearby.",
     "mse_corrected": "The additive bootstrap MSE was negative or near zero, so the multiplicative "
     "correction is used. A larger n_boot makes this rarer.",
+    "duplicate": "Several rows hold this area with the same data. It was counted once, and each "
+    "of its rows has its results, so keep one of them in any total.",
+    "extrapolated": "A covariate lies far outside its range in the sampled areas, so the "
+    "prediction and its interval cannot be trusted. Check the value.",
+    "controlled": "The Census Bureau controls this estimate to an official total, so it has no "
+    "sampling error and is kept as it is.",
     "missing_covariate": "No estimate, because a covariate is missing. Fill it in.",
     "missing_geometry": "No estimate, because the geometry is missing or empty. Supply one.",
     "unseen_category": "No estimate, because no sampled area has this category. Merge it with "

@@ -9,6 +9,7 @@ import pandas as pd
 from svgeo._engine.runner import Runner
 from svgeo._errors import InputError, choose, warn
 from svgeo._frame import record
+from svgeo._frame.edits import check_unedited
 from svgeo._frame.inputs import to_areas
 from svgeo._frame.restore import restore_inputs
 from svgeo._frame.results import result_values, with_columns
@@ -27,11 +28,13 @@ _NOISE = 2.0  # standard errors
 
 def exceedance(frame: pd.DataFrame, threshold: Any) -> pd.DataFrame:
     model = record.require_model(frame)
+    check_unedited(frame, computing=True)
     values = numbers_from(frame, threshold, "threshold")[0]
     if np.isnan(values).all() and len(values):
         raise InputError("threshold must be a number, or a column of them.")
     estimate, spread = (result_values(frame, model.prefix, s) for s in ("estimate", "posterior_sd"))
     chance = intervals.exceedance(family_named(model.family), estimate, spread**2, values)
+    chance = np.where((spread == 0) & (estimate == values), 0.0, chance)
     result = with_columns(frame, model.prefix, {"exceedance": chance})
     result.attrs[record.KEY].pop("exceedance_threshold", None)
     if len(values) and (values == values[0]).all():

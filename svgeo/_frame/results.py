@@ -29,7 +29,7 @@ def reciprocal(tau: Any) -> Any:
 
 def result_columns(inputs: Inputs, fitted: Estimates) -> dict[str, np.ndarray]:
     """By suffix, over all rows of the frame."""
-    usable, sampled = inputs.usable, inputs.sampled
+    usable, sampled, rows = inputs.usable, inputs.sampled, inputs.modelled
     rmse = np.sqrt(fitted.mse)
     lower, upper = interval(
         inputs.call.family, fitted.estimate, fitted.posterior_variance, inputs.call.level
@@ -44,17 +44,28 @@ def result_columns(inputs: Inputs, fitted: Estimates) -> dict[str, np.ndarray]:
         "upper": upper,
         "posterior_sd": np.sqrt(fitted.posterior_variance),
         "prior_mean": fitted.prior_mean,
-        "shrinkage": 1 / (1 + np.where(sampled, inputs.n, 0)[usable] * fitted.tau),
+        "shrinkage": 1 / (1 + np.where(sampled, inputs.n, 0)[rows] * fitted.tau),
         "nu": reciprocal(fitted.tau),
     }
     for kind, values in (("beta", fitted.beta), ("se", fitted.se)):
         for k, suffix in enumerate(field_suffixes(inputs.terms).values()):
             modelled[f"{kind}_{suffix}"] = values[:, k]
-    flags = {word: spread_over(usable, rows, False) for word, rows in fitted.flags.items()}
-    flags |= inputs.gaps | {"non_sampled": usable & ~sampled}
+    flags = {word: inputs.on_rows(mask, False) for word, mask in fitted.flags.items()}
+    flags |= inputs.gaps | {
+        "non_sampled": usable & ~sampled,
+        "duplicate": inputs.duplicated,
+        "extrapolated": inputs.extrapolated,
+        "controlled": inputs.controlled,
+    }
+    columns = {suffix: inputs.on_rows(values) for suffix, values in modelled.items()}
+    exact = inputs.controlled
+    for suffix in ("estimate", "lower", "upper"):
+        columns[suffix][exact] = inputs.direct[exact]
+    for suffix in ("mse", "rmse", "cv", "posterior_sd", "shrinkage"):
+        columns[suffix][exact] = 0.0
     return (
         {"direct": inputs.direct}
-        | {suffix: spread_over(usable, values) for suffix, values in modelled.items()}
+        | columns
         | {"sampled": sampled, "flag": flag_text(flags, len(usable))}
     )
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from svgeo._frame import record
+from svgeo._frame.edits import check_unedited
 from svgeo._frame.expressions import column_of
 from svgeo._frame.flags import MEANINGS, flag_masks
 from svgeo._frame.observations import precision_from
@@ -102,8 +103,13 @@ def _facts(model: record.Model, estimate: np.ndarray, sampled: np.ndarray) -> Ta
     ]
     if model.method in ("sveb", "multiscale"):
         facts.append(["Bandwidth", _bandwidth(model)])
-    if model.details:
-        named = (f"{k.replace('_', ' ')} {_number(v)}" for k, v in model.details.items())
+    details = dict(model.details)
+    if "neighbour_links" in details:
+        links, parts, islands = map(details.pop, ("neighbour_links", "map_parts", "islands"))
+        counted = f"{links:,.0f} links; {parts:,.0f} part(s); {islands:,.0f} island(s)"
+        facts.append(["Neighbours", counted])
+    if details:
+        named = (f"{k.replace('_', ' ')} {_number(v)}" for k, v in details.items())
         facts.append(["Details", "; ".join(named)])
     score = f"{model.cv_score:,.2f}"
     if model.method != "constant":
@@ -134,7 +140,7 @@ def _precision(
     frame: pd.DataFrame, model: record.Model, sampled: np.ndarray, cv_threshold: float
 ) -> tuple[Table, str]:
     call = stored_call(frame)
-    size = numbers_from(frame, call.size, call.size_argument)[0]
+    size = numbers_from(frame, call.size, call.size_argument, controlled=True)[0]
     n = precision_from(size, call.size_argument, call.moe_level)[sampled]
     direct, estimate, rmse, cv = (
         result_values(frame, model.prefix, suffix)[sampled]
@@ -158,7 +164,9 @@ def summarise(frame: pd.DataFrame, cv_threshold: float) -> Summary:
     sampled = result_values(frame, model.prefix, "sampled") > 0
     facts = _facts(model, result_values(frame, model.prefix, "estimate"), sampled)
     tables, remarks = [_parameters(frame, model)], []
-    if sampled.any():
+    if edited := check_unedited(frame):
+        remarks.append(edited)
+    elif sampled.any():
         table, gain = _precision(frame, model, sampled, cv_threshold)
         facts.append(["Precision", gain])
         tables.append(table)

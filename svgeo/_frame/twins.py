@@ -9,7 +9,7 @@ import pandas as pd
 import shapely
 from scipy.spatial import cKDTree
 
-_IDENTIFIER = re.compile(r"id$|^id|code|fips|key|no$|nr$|num|^index$|^level_0$", re.IGNORECASE)
+_IDENTIFIER = re.compile(r"(^|_|geo|object)id(\d*$|_)|code|fips|key|^index$|^level_0$", re.I)
 _NEARBY = 10
 _CHANCE = 1e-4
 
@@ -75,14 +75,18 @@ def _identifiers(frame: pd.DataFrame, ignored: Any) -> Iterator[np.ndarray]:
                 continue
 
 
-def _parts_by_name(frame: pd.DataFrame, rows: np.ndarray, data: np.ndarray, ignored: Any) -> Any:
-    """The finest identifier that repeats, and whose rows always hold the same data."""
-    found = None
+def _parts_by_name(
+    frame: pd.DataFrame, rows: np.ndarray, data: np.ndarray, size: np.ndarray, ignored: Any
+) -> np.ndarray | None:
+    """Rows that share the finest identifier that repeats, if they always hold the same data."""
+    found, n_sizes, n_data = None, len(np.unique(size)), data.max() + 1
     for names in _identifiers(frame, ignored):
         names = names[rows]
         first = np.where(names < 0, np.arange(len(rows)), first_rows(names))
         count = len(np.unique(first))
-        if count < len(rows) and (data[first] == data).all():
+        # A label that merely restates a count, among equal sizes, names no area.
+        names_areas = n_data >= 3 and (count > n_data or 2 * n_sizes >= count)
+        if names_areas and count < len(rows) and (data[first] == data).all():
             found = first if found is None or count > len(np.unique(found)) else found
     return found
 
@@ -91,9 +95,9 @@ def _parts_by_place(xy: np.ndarray, data: np.ndarray, size: np.ndarray) -> np.nd
     """Rows with the same data, if they lie beside each other far more often than by chance."""
     first = first_rows(data)
     repeats = np.flatnonzero(first != np.arange(len(data)))
-    same_size = len(size) - len(np.unique(size))
+    n_distinct = len(data) - len(repeats)
     # Where sizes repeat in their own right, small counts agree by accident.
-    if len(data) <= 2 * _NEARBY or len(repeats) < max(0.5 * same_size, 1):
+    if not len(repeats) or n_distinct < 2 * _NEARBY or len(np.unique(size)) < 0.8 * n_distinct:
         return None
     around = cKDTree(xy).query(xy[repeats], _NEARBY + 1)[1]
     beside = ((data[around] == data[repeats, None]) & (around != repeats[:, None])).any(axis=1)
@@ -124,7 +128,7 @@ def find_copies(
     # In a table by year most rows of a shape differ, and those that agree do so by accident.
     if 2 * (with_both != own).sum() < (with_shape != own).sum():
         return original
-    first = _parts_by_name(frame, rows, data, ignored)
+    first = _parts_by_name(frame, rows, data, values[0][rows], ignored)
     if first is None or (first[with_both] != first).any():
         distinct = np.unique(with_both)
         parts = _parts_by_place(xy[rows[distinct]], data[distinct], values[0][rows[distinct]])

@@ -42,6 +42,8 @@ def series_from(frame: pd.DataFrame, given: Any, argument: str) -> tuple[pd.Seri
     return aligned(frame, given, argument), f"{argument}="
 
 
-def numbers_from(frame: pd.DataFrame, given: Any, argument: str) -> tuple[np.ndarray, str]:
+def numbers_from(
+    frame: pd.DataFrame, given: Any, argument: str, *, controlled: bool = False
+) -> tuple[np.ndarray, str]:
     values, label = series_from(frame, given, argument)
-    return to_numbers(values, label), label
+    return to_numbers(values, label, controlled=controlled), label

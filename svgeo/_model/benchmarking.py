@@ -26,11 +26,12 @@ class Constraint:
 
     def apply(self, estimate: np.ndarray, direct: np.ndarray) -> np.ndarray:
         """Equation (6), or its multiplicative form."""
-        current, squares = self.region_means(estimate), self.region_means(self.weights)
+        current = self.region_means(estimate)
         gap = (self.region_means(direct) if self.targets is None else self.targets) - current
-        base, share = (current, estimate) if self.ratio else (squares, self.weights)
+        share = np.where(self.adjusted, estimate if self.ratio else self.weights, 0.0)
+        base = self.region_means(share)
         change = np.divide(gap, base, out=np.zeros(len(gap)), where=base != 0)
-        return estimate + np.where(self.adjusted, share * change[self.region], 0.0)
+        return estimate + share * change[self.region]
 
     def __call__(self, replicates: Replicates) -> np.ndarray:
         """The terms of equation (7)."""
