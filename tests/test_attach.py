@@ -46,6 +46,12 @@ def test_rows_order_geometry_and_record_are_kept():
         (["01001", "37001"], [37001, 1001], "Int32"),
         ([1001.0, 0.0], ["000", "01001"], "string"),
         ([2**60, 2**60 + 1], [str(2**60 + 1), str(2**60)], None),
+        (["01001", "37009"], ["0500000US37009", "0500000US01001"], None),
+        (["0500000US01001", "0500000US37009"], [37009, 1001], None),
+        (["01", "37"], ["0400000US37", "0400000US01"], None),
+        ([1001020100, 37009970100], ["1400000US37009970100", "14000US01001020100"], None),
+        (["00601", "39580"], ["310M600US39580", "860Z200US00601"], None),
+        (["2500A", "50ZZZ"], ["620L800US50ZZZ", "620L800US2500A"], None),
         (["Skye", "West Lothian"], [" WEST  LOTHIAN\u00a0", "skye"], None),
         (["C\u00e1diz", "NA"], ["na", "Ca\u0301diz"], None),
         (["01", "1"], ["1", "01"], None),
@@ -177,6 +183,54 @@ def test_a_withheld_count_is_fitted_only_once_declared_missing(scotland, tmp_pat
         joined = areas.svnef.attach(path, on="name")
     with pytest.raises(InputError, match="Suppressed"):
         joined.svnef.fit("cases ~ aff", **options)
-    joined = areas.svnef.attach(path, on="name", missing=["Suppressed"])
+    with pytest.warns(SvgeoWarning, match="too high"):
+        joined = areas.svnef.attach(path, on="name", missing=["Suppressed"])
     fit = joined.svnef.fit("cases ~ aff", **options)
     assert fit["sv_sampled"].tolist() == [False] + [True] * 55
+
+
+def test_census_ids_of_different_summary_levels_are_not_confused():
+    table = table_with(["8600000US37009", "0500000US37009"])
+    with pytest.warns(SvgeoWarning, match="No area matches 1 .*8600000US37009"):
+        assert areas_with(["0500000US37009"]).svnef.attach(table, on="key")["cases"].item() == 1
+    with pytest.raises(InputError, match="duplicated keys.*8600000US37009"):
+        areas_with(["37009"]).svnef.attach(table, on="key")
+
+
+@pytest.fixture(params=["frame", "file"])
+def attach_column(request, tmp_path):
+    def attach(name, cells, **options):
+        table = pd.DataFrame({"key": list("abc"), name: cells})
+        if request.param == "file":
+            table.to_csv(tmp_path / "table.csv", index=False)
+            table = tmp_path / "table.csv"
+        return areas_with(list("abc")).svnef.attach(table, on="key", **options)[name]
+
+    return attach
+
+
+@pytest.mark.parametrize("marker", ["Suppressed", "*", "<10", "\u2264 5", "1-9", "(D)", "[c]"])
+def test_removing_markers_of_small_counts_gets_a_caution(attach_column, marker):
+    caution = r"'deaths'.*not missing at random.*too high.*suppressed=\(1, 9\)"
+    with pytest.warns(SvgeoWarning, match=caution):
+        deaths = attach_column("deaths", ["12", marker, "30"], missing=[marker])
+    assert deaths.isna().tolist() == [False, True, False]
+    assert attach_column("deaths", [12, 0, 30], missing=[marker]).tolist() == [12, 0, 30]
+
+
+@pytest.mark.parametrize("name", ["B01003_001M", "DP05_0001PM", "pop_moe", "Margin of Error!!All"])
+@pytest.mark.parametrize("code", [-555555555, "-555555555", "*****"])
+def test_the_margin_of_a_controlled_estimate_stays_a_number(attach_column, name, code):
+    assert attach_column(name, [code, 12, code]).tolist() == [-555555555, 12, -555555555]
+    assert attach_column(name, [code] * 3).tolist() == [-555555555] * 3
+    with pytest.warns(SvgeoWarning, match="no sampling error.*out of missing="):
+        assert attach_column(name, [code, 12, 3], missing=[code]).isna().sum() == 1
+
+
+def test_other_codes_beside_a_controlled_margin(attach_column):
+    margins = attach_column("moe", ["*****", "**", "7"], missing="**")
+    np.testing.assert_array_equal(margins, [-555555555, np.nan, 7])
+    with pytest.warns(SvgeoWarning, match=r"missing=\[-222222222\]"):
+        attach_column("moe", [-555555555, -222222222, 7])
+    with pytest.warns(SvgeoWarning, match="was kept.*no sampling error"):
+        assert attach_column("x", [-555555555, 1, 2]).iloc[0] == -555555555

@@ -1,4 +1,5 @@
 import datetime
+import re
 from decimal import Decimal
 
 import numpy as np
@@ -157,3 +158,80 @@ def test_the_margin_of_a_controlled_estimate_is_read_only_on_request(code, dtype
 def test_other_census_codes_are_refused_among_margins():
     with pytest.raises(InputError, match="unpublished values.*: -222222222, in 1 row"):
         to_numbers(pd.Series([-555555555, -222222222]), LABEL, controlled=True)
+
+
+FLAGGED = [
+    (["5.1 p", "4.8 e", "3.9 bep", "7"], [5.1, 4.8, 3.9, 7]),
+    (["5.1p", "4.8*", "-0.5**"], [5.1, 4.8, -0.5]),
+    (["12 (e)", "15 (p)", "9 (e)"], [12, 15, 9]),
+    (["3 p", "4 e", "5 p"], [3, 4, 5]),
+    ([": c", ":", ": z", "2.5 ", "1 u "], [np.nan, np.nan, np.nan, 2.5, 1]),
+    (["7.5\u00b9", "8.5\u2020", "1,200 [note 3]", "4.5 2)"], [7.5, 8.5, 1200, 4.5]),
+    (["5,1 p", "1 204,8\u00a0p", None], [5.1, 1204.8, np.nan]),
+    (["1.5 pe", "2.5 b,p", "3.5 (est.)"], [1.5, 2.5, 3.5]),
+    (["12.3E", "14.5 (Unreliable)", 2.5], [12.3, 14.5, 2.5]),
+]
+
+
+@pytest.mark.parametrize(("cells", "expected"), FLAGGED)
+@pytest.mark.parametrize("dtype", [None, object])
+def test_flagged_numbers_are_named_and_the_advice_reads_them(cells, expected, dtype):
+    column = pd.Series(cells, dtype=dtype)
+    assert not is_categorical(column, LABEL)
+    with pytest.raises(InputError, match=r"flagged numbers.*C\(\.\.\.\)") as error:
+        to_numbers(column, LABEL)
+    advice = re.search(r"use (\.astype.*regex=True\))", str(error.value))[1]
+    np.testing.assert_array_equal(to_numbers(eval(f"column{advice}"), LABEL), expected)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["1a", "2b", "1b"],
+        ["1b", "2b"],
+        ["1 a", "1 b", "2 a"],
+        ["1.1a", "1.1b", "1.2a"],
+        ["1(a)", "1(b)"],
+        ["Zone 1", "Zone 2"],
+        ["3*", "4*", "5*"],
+        ["1 bed", "2 bed"],
+        ["1st", "2nd", "3rd"],
+        ["0-14", "15-64", "65+"],
+        ["1 (low)", "2 (high)"],
+        ["0.5 km", "1.5 km"],
+        [f"{number}{letter}" for number in range(1, 30) for letter in "ab"],
+    ],
+)
+def test_labels_with_digits_are_not_flagged_numbers(labels):
+    assert is_categorical(pd.Series(labels * 3), LABEL)
+
+
+@pytest.mark.parametrize("form", ["*{}", "({})", "{} W", "{} !"])
+def test_many_decimals_with_an_unknown_mark_are_not_labels(form):
+    column = pd.Series([form.format(i + 0.5) for i in range(20)])
+    assert not is_categorical(column, LABEL)
+    with pytest.raises(InputError, match="look like flagged numbers"):
+        to_numbers(column, LABEL)
+
+
+@pytest.mark.parametrize("cell", ["1.5k", "2.3 M", "1.2 bn", "250,000+"])
+def test_a_multiplier_or_a_bound_is_not_a_flag(cell):
+    with pytest.raises(InputError) as error:
+        read(["1.5", "2.5", cell])
+    assert "flagged" not in str(error.value)
+
+
+@pytest.mark.parametrize("marker", ["Suppressed", "*", "<10", "fewer than 5"])
+def test_markers_of_small_counts_get_a_caution(marker):
+    with pytest.raises(InputError, match=r"not missing at random.*too high.*suppressed=\(1, 9\)"):
+        read(["12", marker])
+
+
+def test_a_fit_refuses_a_flagged_covariate_unless_it_is_declared_categorical(scotland):
+    areas = scotland.assign(x=["5.1 p", "4.8*"] * 28)
+    options = {"family": "poisson", "exposure": "expected", "method": "constant", "mse": "naive"}
+    with pytest.raises(InputError, match="column 'x'.*flagged numbers"):
+        areas.svnef.fit("cases ~ x", **options)
+    labelled = areas.assign(x=["1a", "2b"] * 28).svnef.fit("cases ~ x", **options)
+    declared = areas.svnef.fit("cases ~ C(x)", **options)
+    np.testing.assert_allclose(declared["sv_estimate"], labelled["sv_estimate"], rtol=1e-5)

@@ -2,6 +2,7 @@ import csv
 import datetime
 import io
 import zipfile
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 
 from support import ROOT
 from svgeo import InputError, SvgeoWarning, _limits
-from svgeo._frame.tables import grid
+from svgeo._frame.tables import grid, reader
 
 AREAS = pd.DataFrame({"fips": ["01001", "01003", "37001"]})
 CLEAN = "fips,cases,rate\n01001,1200,0.5\n01003,7,1234.25\n37001,0,-3\n"
@@ -80,7 +81,7 @@ def test_an_ordinary_file_reads_as_a_clean_one(attach, form):
         ("fips,cases\n", "no rows of data"),
         (b"\x89PNG" + b"x" * 99 + b"\0", "not a text table"),
         (b"PK\x03\x04 cut off", "cannot be read as an Excel workbook"),
-        (b"\xef\xbb\xbffips,x\n1001,\xe9\n", "not valid utf-8 text on line 2"),
+        (CLEAN.encode("utf-16")[:-1], "not valid utf-16 text on line 4"),
         (CLEAN.replace("fips", "code"), "no column 'fips'.*right_on=.*'code', 'cases', 'rate'"),
         (CLEAN.replace("rate", "cases"), "repeats 'cases'"),
         (CLEAN.replace("1200", "1,200"), "more cells.*line 2"),
@@ -148,7 +149,10 @@ def test_markers_are_named_until_declared_missing(attach, marker):
     with pytest.warns(SvgeoWarning, match=r"Column 'cases'.*missing=") as caught:
         assert str(attach(content)["cases"][1]) == marker
     assert marker in str(caught[0].message)
-    np.testing.assert_array_equal(attach(content, missing=marker)["cases"], [1200, np.nan, 0])
+    withheld = marker in ("Suppressed", "<5")
+    assert ("suppressed=(1, 9)" in str(caught[0].message)) == withheld
+    with pytest.warns(SvgeoWarning, match="too high") if withheld else nullcontext():
+        np.testing.assert_array_equal(attach(content, missing=marker)["cases"], [1200, np.nan, 0])
 
 
 @pytest.mark.parametrize("row", ["Total,1207,1", "99999,,", "99999,Suppressed,(X)", ",5,5"])
@@ -279,3 +283,89 @@ def test_any_dialect_gives_the_same_values(
     joined = pd.DataFrame({"code": range(len(rows))}).svnef.attach(path, on="code")
     found = joined[["count", "amount", "text"]].to_numpy().tolist()
     assert found == [[count, cents / 100, text] for count, cents, text in rows]
+
+
+NAMES = {
+    "cp1251": ["Москва", "Тверь", "Казань"],
+    "gbk": ["东城区", "西城区", "朝阳区"],
+    "cp932": ["千代田区", "中央区", "さいたま市"],
+    "cp949": ["종로구", "중구", "용산구"],
+    "cp950": ["臺北市", "新北市", "桃園市"],
+    "cp1253": ["Αθήνα", "Πάτρα", "Λάρισα"],
+    "cp1252": ["Conceição", "São Paulo", "Maceió"],
+}
+
+
+def named(names):
+    return AREAS.assign(name=names).to_csv(index=False)
+
+
+@pytest.mark.parametrize("encoding", NAMES)
+def test_a_code_page_is_detected_from_the_files_own_words(attach, encoding):
+    with pytest.warns(SvgeoWarning, match="was read as.*encoding="):
+        assert attach(named(NAMES[encoding]).encode(encoding))["name"].tolist() == NAMES[encoding]
+
+
+@pytest.mark.parametrize("script", NAMES)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+def test_a_stray_byte_does_not_garble_the_rest_of_utf8(attach, script, encoding):
+    names = NAMES[script][:2]
+    content = named([*names, "Le?n"]).encode(encoding).replace(b"?", b"\xf3")
+    with pytest.warns(SvgeoWarning, match="stray bytes on line 4.*León"):
+        assert attach(content)["name"].tolist() == [*names, "León"]
+    with pytest.raises(InputError, match="not valid utf-8 text on line 4"):
+        attach(content, encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", ["table.tsv", "table.txt"])
+@pytest.mark.parametrize(
+    ("heading", "key"),
+    [
+        ("geo\\TIME_PERIOD", "geo"),
+        ("geo\\time", "GEO"),
+        ("geo\\time", "geo\\time"),
+        ("geo", "geo"),
+    ],
+)
+def test_eurostats_packed_column(attach, name, heading, key):
+    content = f"freq,unit,{heading}\t2020 \t2021 \nA,PC,AT12\t4.5 \t: c\nA,PC,AT11\t3.5 \t5.1 p\n"
+    with pytest.warns(SvgeoWarning, match="'2021'.*flagged numbers"):
+        joined = attach(content, pd.DataFrame({"nuts": ["AT11", "AT12"]}), name, right_on=key)
+    assert joined[["unit", "2020", "2021"]].to_numpy().tolist() == [
+        ["PC", 3.5, "5.1 p"],
+        ["PC", 4.5, ": c"],
+    ]
+
+
+def test_a_packed_column_can_itself_be_the_key(attach):
+    areas = pd.DataFrame({"unit,geo\\time": ["PC,AT11"]})
+    assert attach("unit,geo\\time\t2020\nPC,AT11\t3.5\n", areas)["2020"].item() == 3.5
+
+
+def test_a_tsv_is_split_at_tabs_whatever_its_commas(tmp_path):
+    (tmp_path / "table.tsv").write_text("county, state\tx\nAshe, NC\t1\nLee, NC\t2\n")
+    table = reader.read_table(tmp_path / "table.tsv")
+    assert table.to_dict("list") == {"county, state": ["Ashe, NC", "Lee, NC"], "x": [1, 2]}
+
+
+def test_flagged_numbers_follow_the_files_decimal_mark(attach):
+    with pytest.warns(SvgeoWarning, match="flagged numbers"):
+        joined = attach("fips;x\n1001;1.234 p\n1003;5,5 e\n37001;2,5\n")
+    assert joined["x"].tolist() == ["1234 p", "5.5 e", "2.5"]
+
+
+@pytest.mark.parametrize("delimiter", "\t,")
+@pytest.mark.parametrize("subtotal", ["", '"Total"|"Baldwin County, AL"|"01003"||7|900\n'])
+def test_cdc_wonders_totals_and_footer_are_left_out(attach, delimiter, subtotal):
+    content = (
+        '"Notes"|"County"|"County Code"|"Year"|Deaths|Population\n'
+        '|"Autauga County, AL"|"01001"|"2020"|1200|55000\n'
+        f'|"Baldwin County, AL"|"01003"|"2020"|7|900\n{subtotal}'
+        '|"Alamance County, NC"|"37001"|"2020"|0|100\n'
+        '"Total"||||1207|56000\n"---"\n"Dataset: Deaths, 2020"\n"---"\nCaveats:\n'
+        '"1. Some rates are marked "Unreliable", see above."\n'
+    ).replace("|", delimiter)
+    with pytest.warns(SvgeoWarning, match="totals on line .*were left out") as caught:
+        joined = attach(content, name="deaths.txt", right_on="County Code")
+    assert len(caught) == 1
+    assert joined["Deaths"].tolist() == [1200, 7, 0]

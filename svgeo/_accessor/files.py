@@ -28,21 +28,22 @@ class FileMethods(FrameHolder):
     ) -> pd.DataFrame:
         """Add the columns of a table to the areas, matched by a key.
 
-        ``"01001"`` matches ``1001``, and names match whatever their case and spacing, wherever
-        that is unambiguous. Keys without a match, on either side, are named in a warning: a fit
-        would take such areas for non-sampled ones. Duplicated keys are refused.
+        ``"01001"`` matches ``1001`` and ``"0500000US01001"``, and names match whatever their case
+        and spacing, wherever that is unambiguous. Keys without a match, on either side, are named
+        in a warning: a fit would take such areas for non-sampled ones. Duplicated keys are refused.
 
         Parameters
         ----------
         table : DataFrame, str or Path
             A DataFrame, or a CSV or Excel file. Titles, a row of labels, empty rows and footnotes
-            in a file are skipped.
+            in a file are skipped, and so are CDC WONDER's totals.
         on : str
             The areas' key: a column, or the name of the index.
         right_on : str, optional
             The table's key, if it has another name.
         missing : list, optional
-            Values that stand for a missing one, such as ``["Suppressed", -666666666]``.
+            Values that stand for an unknown one, such as ``["(X)", -666666666]``. Leave in the
+            markers of counts withheld for being small, for ``fit(..., suppressed=(1, 9))``.
         suffix : str, optional
             Added to the name of a table's column that the areas already have with other values.
             Without it, such a column is an error.

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from svgeo._errors import InputError, listing, name_rows
+from svgeo._frame.markers import (
+    CONTROLLED,
+    CONTROLLED_MEANING,
+    CONTROLLED_TEXT,
+    advise,
+    find_decorated,
+    find_flagged,
+)
 
 # The US Census Bureau's stand-ins for estimates and margins of error that it does not publish.
 CENSUS_CODES = tuple(-111_111_111 * digit for digit in (2, 3, 6, 8, 9))
-# Its margin of error for an estimate that has no sampling error, and how its tables print that.
-CONTROLLED = -555_555_555.0
-CONTROLLED_TEXT = "*****"
-CONTROLLED_MEANING = (
-    "In a margin of error, the Census Bureau's -555555555 or '*****' means that the estimate is "
-    "controlled to an official total and has no sampling error."
-)
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null"})
 
 _GROUPING = " \u00a0\u202f\u2009'\u2019"
@@ -127,6 +128,10 @@ def is_categorical(values: pd.Series, label: str) -> bool:
     words = [
         i for i, text in texts.items() if i not in blank and not is_number(text.strip(_UNIT_SIGNS))
     ]
+    flagged = {
+        text for find in (find_flagged, find_decorated) for text in find(texts[i] for i in words)
+    }
+    words = [i for i in words if texts[i] not in flagged]
     counts = np.bincount(codes[codes >= 0], minlength=len(cells))
     counts[list(blank)] = 0
     # Markers may fill most rows of a numeric column, but they are few beside its distinct numbers.
@@ -208,7 +213,9 @@ def _markers_error(values: pd.Series, mask: np.ndarray, label: str, what: str) -
     markers = _distinct_cells(values[mask])[1]
     return InputError(
         f"There are {what} in {label}: {listing(markers)}, in {name_rows(values.index, mask)}. "
-        "If they stand for values that are withheld or unknown, mark them missing: use "
-        f".mask(column.isin([{listing(markers[:5])}])) on the column, or pass them as "
-        "missing=[...] to svnef.attach. Otherwise correct them to plain numbers."
+        + advise(
+            markers,
+            "use .mask(column.isin([{}])) on the column, or pass them as missing=[...] to "
+            "svnef.attach",
+        )
     )

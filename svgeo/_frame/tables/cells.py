@@ -1,8 +1,7 @@
-"""Giving each column of a file its type, and marking the values that stand for missing ones."""
+"""Giving each column of a file its type."""
 
 import datetime
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
@@ -10,9 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svgeo._errors import InputError, listing, warn
+from svgeo._errors import InputError
 from svgeo._frame import numbers
+from svgeo._frame.markers import without_flag
 from svgeo._frame.tables.grid import Grid
+from svgeo._frame.tables.missing import Markers, warn_of_markers
 
 _INFINITIES = {"inf", "-inf"}
 _BOOLEANS = {"true": True, "false": False}
@@ -28,33 +29,6 @@ def trim(cell: Any) -> Any:
         return cell
     text = cell.strip()
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
-
-
-class Markers:
-    """What ``missing=`` names. A number and its text are the same marker."""
-
-    def __init__(self, missing: Any) -> None:
-        several = isinstance(missing, Iterable) and not isinstance(missing, str)
-        items = list(missing) if several else [] if missing is None else [missing]
-        self._texts = {str(item).strip().casefold() for item in items}
-        self._numbers = {float(t) for t in self._texts if re.fullmatch(r"-?[0-9]+\.?[0-9]*", t)}
-
-    def __bool__(self) -> bool:
-        return bool(self._texts)
-
-    def __contains__(self, cell: Any) -> bool:
-        if not isinstance(cell, str):
-            return pd.api.types.is_number(cell) and cell in self._numbers
-        text = cell.strip().casefold()
-        whole = re.fullmatch(r"(-?[0-9]+)(?:[.,]00?)?", text) if self._numbers else None
-        return text in self._texts or (whole is not None and float(whole[1]) in self._numbers)
-
-    def mask(self, column: pd.Series) -> pd.Series:
-        if not self or column.dtype.kind not in "iufOU" or column.dtype.name == "geometry":
-            return column
-        if column.dtype.kind in "iuf":
-            return column.mask(column.isin(self._numbers))
-        return column.mask(np.array([cell in self for cell in column], dtype=bool))
 
 
 @dataclass
@@ -76,14 +50,16 @@ class _Column:
             and all(type(cell) in (str, int, float) for cell in self.cells)
             and not (self.words and numbers.is_categorical(self.expand(self.cells), self.name))
         )
-        self.evidence = numbers.decimal_evidence(self.texts) if self.holds_numbers else {}
+        bare = map(without_flag, self.texts) if self.words else self.texts
+        self.evidence = numbers.decimal_evidence(bare) if self.holds_numbers else {}
 
     def expand(self, cells: Any, dtype: Any = object) -> pd.Series:
         return pd.Series(cells, dtype=dtype).take(self.codes).reset_index(drop=True)
 
     def locate(self, text: str) -> str:
-        line = self.lines[np.argmax(self.codes == self.cells.index(text))]
-        return f"{text!r} in column {self.name!r} on line {line}"
+        cell = next(cell for cell in self.texts if text in (cell, without_flag(cell)))
+        line = self.lines[np.argmax(self.codes == self.cells.index(cell))]
+        return f"{cell!r} in column {self.name!r} on line {line}"
 
 
 def _all_floats(texts: list[str]) -> bool:
@@ -109,8 +85,8 @@ def type_columns(
     for name, column in grid.cells(chosen).items():
         codes, distinct = pd.factorize(column)
         cells = [trim(cell) for cell in distinct.tolist()]
-        if markers and name != key:
-            cells = ["" if cell in markers else cell for cell in cells]
+        if name != key:
+            cells = markers.clean_cells(name, cells)
         columns[name] = _Column(name, codes, cells, column.index)
     in_file = {mark for name, c in columns.items() if name != key for mark in c.evidence} - {"both"}
     if decimal is None and not in_file and any(c.evidence for c in columns.values()):
@@ -161,13 +137,15 @@ def _as_numbers(column: _Column, decimal: str, source: str) -> pd.Series:
             return str(cell)
         if cell.lower() in numbers.MISSING_WORDS:
             return ""
-        plain = numbers.plain_spelling(cell, decimal)
-        if plain is None and numbers.is_number(cell):
+        # A flagged number is respelled too, so that the column keeps to one decimal mark.
+        number = without_flag(cell) if column.words else cell
+        plain = numbers.plain_spelling(number, decimal)
+        if plain is None and numbers.is_number(number):
             raise InputError(
                 f"{source} has {column.locate(cell)}, which does not fit the decimal mark "
                 f"{decimal!r}. Correct the file to one form, or pass the right decimal=."
             )
-        return cell if plain is None else plain
+        return cell if plain is None else plain + cell[len(number) :]
 
     texts = list(map(str if column.plain and decimal == "." else respell, column.cells))
     if column.words:
@@ -177,20 +155,3 @@ def _as_numbers(column: _Column, decimal: str, source: str) -> pd.Series:
     exact = (np.abs(values) < 10**_EXACT_DIGITS).all()
     whole = exact and all(text.lstrip("+-").isdigit() for text in texts)
     return column.expand(values.astype(np.int64) if whole else values, None)
-
-
-def warn_of_markers(name: Any, markers: list[Any]) -> None:
-    warn(
-        f"Column {name!r} of the table holds {listing(markers)}, which cannot be used as numbers. "
-        f"If they stand for withheld or unknown values, pass missing=[{listing(markers[:5])}] to "
-        "svnef.attach; otherwise correct them. svnef.fit refuses the column as it is."
-    )
-
-
-def warn_of_census_codes(name: Any, column: pd.Series) -> None:
-    """Arithmetic on the column would hide them from the checks of a fit."""
-    if column.dtype.kind in "if":
-        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
-        coded = values[numbers.is_census_code(values)]
-        if len(coded):
-            warn_of_markers(name, np.unique(coded).astype(np.int64).tolist())

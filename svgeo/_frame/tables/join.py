@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from svgeo._errors import InputError, listing, unknown_column, warn
-from svgeo._frame.tables.cells import Markers, trim, type_columns, warn_of_census_codes
+from svgeo._frame.tables.cells import trim, type_columns
 from svgeo._frame.tables.keys import Keys, match_keys
+from svgeo._frame.tables.missing import Markers, warn_of_census_codes
 from svgeo._frame.tables.reader import read_grid, refuse_options
 
 _RIGHT_ROLE = "the table's key: name it with right_on="
@@ -47,7 +48,9 @@ def attach_table(
         rows = match_keys(areas, keys, many_to_one)
         _report_unmatched(areas, keys, rows, np.zeros(len(table), dtype=bool))
         columns = {name: _take(column, rows) for name, column in table.items()}
-        columns = {name: c if name == key else markers.mask(c) for name, c in columns.items()}
+        columns = {
+            name: c if name == key else markers.clean_column(name, c) for name, c in columns.items()
+        }
     elif isinstance(table, str | os.PathLike):
         grid = read_grid(table, wanted, areas.given, **file_options)
         key = _find_name(wanted, grid.names)
@@ -66,6 +69,7 @@ def attach_table(
             f"{type(table).__name__}."
         )
 
+    markers.warn_of_misuse()
     if wanted == on:
         columns.pop(key, None)
     for name, column in columns.items():

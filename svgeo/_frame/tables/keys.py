@@ -13,6 +13,8 @@ from svgeo._errors import InputError, listing
 
 # Not ".000", which may be a thousand.
 _WHOLE_NUMBER = re.compile(r"0*([0-9]+)(?:\.00?)?")
+# The Census Bureau's GEO_ID: a summary level, perhaps a variant, a component, "US" and the code.
+_CENSUS_ID = re.compile(r"[0-9]{3}(?:[0-9a-z]{2}){1,2}us([0-9a-z]+)")
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,14 @@ class Keys:
             )
         return cls(given, np.array([_loosen(key) for key in given], dtype=object))
 
+    def has_census_ids(self) -> bool:
+        return any(key and _CENSUS_ID.fullmatch(key) for key in self.loose)
+
+    def without_census_prefix(self) -> "Keys":
+        matches = (_CENSUS_ID.fullmatch(key or "") for key in self.loose)
+        bare = [_loosen(m[1]) if m else key for m, key in zip(matches, self.loose, strict=True)]
+        return Keys(self.given, np.array(bare, dtype=object))
+
 
 def _loosen(key: Any) -> str | None:
     if key is None:
@@ -49,6 +59,9 @@ def _loosen(key: Any) -> str | None:
 
 def match_keys(areas: Keys, table: Keys, many_to_one: bool) -> np.ndarray:
     """For each area, the position of its row in the table, or -1."""
+    # Where both sides have the prefix, it tells a county from a ZIP code area of the same number.
+    if areas.has_census_ids() != table.has_census_ids():
+        areas, table = areas.without_census_prefix(), table.without_census_prefix()
     # An empty key has the code -1, and matches nothing.
     codes, distinct = pd.factorize(np.concatenate([areas.loose, table.loose]))
     left, right = codes[: len(areas.loose)], codes[len(areas.loose) :]

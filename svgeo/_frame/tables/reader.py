@@ -10,9 +10,11 @@ import pandas as pd
 
 from svgeo import _limits
 from svgeo._errors import InputError
-from svgeo._frame.tables.cells import Markers, type_columns, warn_of_census_codes
+from svgeo._frame.tables.cells import type_columns
 from svgeo._frame.tables.delimited import read_delimited
 from svgeo._frame.tables.grid import Grid
+from svgeo._frame.tables.missing import Markers, warn_of_census_codes
+from svgeo._frame.tables.publishers import without_wonder_totals
 from svgeo._frame.tables.workbook import is_workbook, read_workbook
 
 _NOT_TEXT_TABLES = {".dbf", ".shp", ".gpkg", ".parquet", ".json", ".geojson", ".ods", ".zip", ".gz"}
@@ -45,9 +47,9 @@ def read_grid(
             )
         if is_workbook(path):
             refuse_options("an Excel file", encoding=encoding, delimiter=delimiter)
-            return read_workbook(path, key, sheet)
+            return without_wonder_totals(read_workbook(path, key, sheet))
         refuse_options("a text file", sheet=sheet)
-        return read_delimited(path, key, area_keys, encoding, delimiter)
+        return without_wonder_totals(read_delimited(path, key, area_keys, encoding, delimiter))
     except OSError as error:
         raise InputError(f"{str(path)!r} cannot be opened: {error.strerror}.") from error
 

@@ -1,0 +1,123 @@
+"""What publishers print beside a number or in place of it, and what to advise about each."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from svgeo._errors import listing
+
+# The US Census Bureau's margin of error for an estimate that has no sampling error, and the way
+# its tables print that.
+CONTROLLED = -555_555_555.0
+CONTROLLED_TEXT = "*****"
+CONTROLLED_MEANING = (
+    "In a margin of error, the Census Bureau's -555555555 or '*****' means that the estimate is "
+    "controlled to an official total and has no sampling error."
+)
+SUPPRESSION_CAUTION = (
+    "Counts that are withheld for being small are not missing at random: marked as missing, their "
+    "areas come out too high. Leave the markers in the column of counts, and give svnef.fit the "
+    "range that they stand for, such as suppressed=(1, 9)."
+)
+
+_SUPPRESSION = re.compile(
+    r".*(?:suppress|withheld|masked|redacted|censored|confidential).*|supp?r?\.?|dsu|lne"
+    r"|\*{1,4}|[\^~]|[csx]|\[[cs]\]|\([cds]\)|: ?c"
+    r"|(?:<=?|\u2264|(?:less|fewer) than|under) ?\d+|[01] ?(?:-|\u2013|to) ?\d\d?",
+    re.IGNORECASE,
+)
+
+# Eurostat's letters, and those of other offices. None of them can mean thousands or millions.
+_LETTERS = r"(?!bn|bed)[bcdefinprsuvz]{1,3}(?:, ?[a-z])*|[axACDEFPR]|(?:est|prov)\.?"
+_SIGNS = "[*#^\u2020\u2021\u00a7\u00b6\u00b9\u00b2\u00b3\u2070-\u207e\u1d43-\u1d5b]{1,4}"
+_IN_BRACKETS = r"(?i:[a-z]|\d\d?|\*|note \d+|(?:unreliable|prov|prelim|est|rev)[a-z]*\.?)"
+_FLAGGED = re.compile(
+    r"(?P<number>[+\-\u2212]?(?:[0-9]+(?:[.,'\s][0-9]+)*|[.,][0-9]+))(?P<gap>\s*)"
+    rf"(?P<flag>{_LETTERS}|{_SIGNS}|(?:\s?[(\[]{_IN_BRACKETS}[)\]])+|[0-9]\)|@[A-Z])"
+)
+_NOT_AVAILABLE = re.compile(r":\s*@?[a-zA-Z]{0,3}")
+_DECORATED = re.compile(r"\W{0,3}([0-9]+[.,][0-9]+)\D{0,15}")
+_USUAL_LETTERS = frozenset("bdeprsuEP")
+# A list of labels seldom has this many different numbers in it.
+_MANY_NUMBERS = 13
+
+
+def is_suppression(cell: Any) -> bool:
+    """Whether a cell is one of the usual stand-ins for a count that is too small to publish."""
+    return isinstance(cell, str) and bool(_SUPPRESSION.fullmatch(cell.strip()))
+
+
+def without_flag(text: str) -> str:
+    """The number in a text such as "5.1 p". Any other text comes back as it is."""
+    match = _FLAGGED.fullmatch(text)
+    return match["number"] if match else text
+
+
+def find_flagged(words: Iterable[str]) -> list[str]:
+    """The flagged numbers and Eurostat's ":" among a column's words; none if they are labels."""
+    words = list(words)
+    absent = [word for word in words if _NOT_AVAILABLE.fullmatch(word)]
+    matches = [match for word in words if (match := _FLAGGED.fullmatch(word))]
+    if not matches:
+        return absent
+    numbers = {match["number"] for match in matches}
+    letters = {c for m in matches if len(m["flag"]) <= 3 for c in m["flag"] if c.isalpha()}
+    # "1a", "1 b" and "4*" may be labels, so it takes two signs that they are not.
+    signs = [
+        bool(absent),
+        not all(number.isdigit() for number in numbers),
+        len(numbers) >= _MANY_NUMBERS,
+        {letter for letter in letters if letter.isascii()} <= _USUAL_LETTERS,
+        all(m["gap"] or (len(m["number"]) > 1 and not m["flag"].isalpha()) for m in matches),
+    ]
+    return [match[0] for match in matches] + absent if sum(signs) >= 2 else []
+
+
+def find_decorated(words: Iterable[str]) -> list[str]:
+    """Decimals with marks of any other kind, such as "*4.8", if they are too many to be labels."""
+    matches = [match for word in words if (match := _DECORATED.fullmatch(word))]
+    many = len({match[1] for match in matches}) >= _MANY_NUMBERS
+    return [match[0] for match in matches] if many else []
+
+
+def advise(markers: Sequence[Any], how_to_mark_missing: str) -> str:
+    """What to do about the distinct cells that keep a column from being read as numbers.
+
+    ``how_to_mark_missing`` has {} where the markers go.
+    """
+    texts = [marker.strip() for marker in markers if isinstance(marker, str)]
+    flagged = find_flagged(texts)
+    parts = [_advise_on_flags(flagged)] if flagged else []
+    if unknown := find_decorated(set(texts).difference(flagged)):
+        parts.append(
+            f"Values such as {min(unknown)!r} look like flagged numbers, or numbers with a unit. "
+            "Check what the marks mean, and remove them with .str.strip(...). If they are labels, "
+            "wrap the column in C(...) in the formula."
+        )
+    if CONTROLLED_TEXT in texts:
+        parts.append(f"{CONTROLLED_MEANING} Give such a column, unchanged, to svnef.fit as moe=.")
+    explained = {*flagged, *unknown, CONTROLLED_TEXT}
+    rest = [m for m in markers if not (isinstance(m, str) and m.strip() in explained)]
+    if withheld := [text for text in texts if is_suppression(text)]:
+        parts.append(f"{listing(withheld)} may stand for small counts. {SUPPRESSION_CAUTION}")
+    if rest:
+        parts.append(
+            f"Values that are {'simply ' if withheld else ''}unknown can be marked missing: "
+            f"{how_to_mark_missing.format(listing(rest[:5]))}. Correct any others to plain numbers."
+        )
+    return " ".join(parts)
+
+
+def _advise_on_flags(flagged: list[str]) -> str:
+    # The pattern names only the flags that were found, so it cannot blank any other marker.
+    flags = sorted({match["flag"] for text in flagged if (match := _FLAGGED.fullmatch(text))})
+    patterns = [rf"(?<=\d)\s*(?:{'|'.join(map(re.escape, flags))})\s*$"] if flags else []
+    absent = any(text.startswith(":") for text in flagged)
+    if absent:
+        patterns.append(r"^\s*:.*")
+    return (
+        f"These are flagged numbers{', where a colon means not available' if absent else ''}. "
+        "Check what the publisher means by each flag. To read the numbers without their flags, "
+        f"use .astype(object).replace(r'{'|'.join(patterns)}', '', regex=True) on the column. If "
+        "they are labels, wrap the column in C(...) in the formula."
+    )
