@@ -12,18 +12,22 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import geopandas as gpd
 import numpy as np
+import shapely
 
 import real_data
 from common import print_table
 from paper_recipe import search_and_fit
+from svgeo._frame.contiguity import contiguity
 from synthetic_maps import synthetic_map
 
 NAIVE: dict[str, Any] = {"mse": "naive", "progress": False}
-PARTS = ("recipe", "peers", "error", "scaling", "million", "parallel")
+PARTS = ("recipe", "peers", "error", "scaling", "neighbours", "million", "parallel")
 
 
 def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
@@ -132,6 +136,31 @@ def scaling(count: int) -> None:
     print_table("Ten times the areas", ["", "areas", "s", "ratio", "peak MB", "ratio"], rows)
 
 
+def _neighbour_maps(count: int) -> dict[str, gpd.GeoDataFrame]:
+    grid = synthetic_map(count, polygons=True)[0][["geometry"]]
+    shrunk = grid.set_geometry(grid.buffer(-0.3))
+    # One polygon has a hole for every tenth town, and overlaps the others.
+    towns = grid.scale(0.5, 0.5).to_numpy()
+    border = shapely.box(*grid.total_bounds).exterior
+    country = shapely.Polygon(border, shapely.get_exterior_ring(towns[::10]))
+    enclaves = gpd.GeoSeries([country, *towns], crs=grid.crs).buffer(-0.3, join_style="mitre")
+    return {
+        "squares": grid,
+        "squares shrunk by 0.3 m, in degrees": shrunk.to_crs(4326),
+        "one polygon that touches all others": enclaves.to_frame("geometry"),
+    }
+
+
+def neighbours(count: int) -> None:
+    small, large = _neighbour_maps(count), _neighbour_maps(10 * count)
+    rows = []
+    for name in small:
+        few, many = (seconds(partial(contiguity, maps[name], None)) for maps in (small, large))
+        rows.append([name, f"{few:.2f}", f"{many:.2f}", f"{many / few:.1f}"])
+    header = ["", f"{count:,} areas, s", f"{10 * count:,} areas, s", "ratio"]
+    print_table("Finding neighbours", header, rows)
+
+
 def _large_fit(count: int) -> tuple[float, float]:
     import resource
 
@@ -187,6 +216,8 @@ def main(arguments: list[str] | None = None) -> None:
         )
     if "scaling" in given.only:
         scaling(40 if quick else 10_000)
+    if "neighbours" in given.only:
+        neighbours(40 if quick else 10_000)
     if "million" in given.only:
         million(100 if quick else 1_000_000, mgwr_seconds)
     if "parallel" in given.only:

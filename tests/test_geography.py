@@ -1,5 +1,7 @@
 """Centroids and distances against pyproj's geodesics and equal-area projections."""
 
+import warnings
+
 import geopandas as gpd
 import numpy as np
 import pytest
@@ -15,6 +17,12 @@ GEOD = Geod(ellps="WGS84")
 
 def centroid(shape, crs=4326):
     return ellipsoidal_centroids(np.array([shape]), CRS(crs))[0]
+
+
+def grid_around(lon, lat):
+    areas = grid_areas()
+    moved = areas.set_geometry(areas.translate(-445_000, -5_045_000))
+    return moved.set_crs(f"+proj=aeqd +lon_0={lon} +lat_0={lat} +datum=WGS84", allow_override=True)
 
 
 def km_apart(a, b):
@@ -140,6 +148,45 @@ def test_a_contradicted_crs_is_refused(true, claimed, cause):
     areas = grid_areas().to_crs(true).set_crs(claimed, allow_override=True)
     with pytest.raises(svgeo.InputError, match=f"contradict the CRS.*{cause}.*set_crs"):
         fit_grid(areas)
+
+
+@pytest.mark.parametrize(
+    ("lon", "lat", "epsg"),
+    [
+        (-157, 20.5, 5070),
+        (-150, 64, 5070),
+        (180, 52, 5070),
+        (-66.4, 18.2, 5070),
+        (144.8, 13.5, 5070),
+        (-170.5, -14, 5070),
+        (-157, 20.5, "ESRI:102003"),
+        (-15.6, 28, 3035),
+        (55.5, -21.1, 3035),
+        (55.5, -21.1, 2154),
+        (-61.5, 16.2, 2154),
+    ],
+)
+def test_a_territory_in_its_mainlands_crs_gives_the_result_in_degrees(lon, lat, epsg):
+    areas = grid_around(lon, lat)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", svgeo.SvgeoWarning)
+        found, expected = (
+            fit_grid(areas.to_crs(crs), method="multiscale", mse="naive") for crs in (epsg, 4326)
+        )
+    np.testing.assert_allclose(found["sv_estimate"], expected["sv_estimate"], rtol=1e-4)
+
+
+def test_another_map_far_from_its_crs_gets_a_warning_and_the_result_in_degrees():
+    areas = grid_around(36.8, -1.3).to_crs(4326)
+    with pytest.warns(svgeo.SvgeoWarning, match="longitude 3[67], latitude -[12].*set_crs"):
+        found = fit_grid(areas.to_crs(2154), mse="naive")
+    expected = fit_grid(areas, mse="naive")
+    np.testing.assert_allclose(found["sv_estimate"], expected["sv_estimate"], rtol=1e-4)
+
+
+def test_a_mislabelled_map_that_lands_far_away_gets_a_warning():
+    with pytest.warns(svgeo.SvgeoWarning, match="far outside.*set_crs"):
+        fit_grid(grid_areas().to_crs(3035).set_crs(27700, allow_override=True), mse="naive")
 
 
 def test_scottish_files_as_found():

@@ -19,6 +19,7 @@ from map_support import (
 )
 from support import shared_file
 from svgeo import InputError, SvgeoWarning
+from svgeo._maps.ground import flat_map
 
 GEOD = Geod(ellps="WGS84")
 WHITE = (255, 255, 255)
@@ -110,6 +111,17 @@ def test_a_crs_that_the_coordinates_contradict_gives_a_warning_and_no_bar(holds,
         ax = frame.svnef.plot()
     assert scale_bar_of(ax) is None
     assert_key_is_true(ax, frame, [1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("lon", "lat", "epsg"), [(-157, 20, 5070), (-150, 64, 5070), (144, 13, 5070), (55, -21, 3035)]
+)
+def test_a_territory_in_its_mainlands_crs_is_drawn_upright_and_to_scale(lon, lat, epsg):
+    corners = [(lon, lat), (lon + 0.5, lat), (lon, lat + 0.5)]
+    ground = flat_map(gpd.GeoSeries([shapely.Polygon(corners)], crs=4326).to_crs(epsg))
+    metres = ground.shapes.coordinates * [1, ground.aspect] * ground.metres_per_unit
+    expected = [GEOD.inv(*corners[0], *corner)[2] for corner in corners[1:]]
+    np.testing.assert_allclose(np.ptp(metres, axis=0), expected, rtol=0.01)
 
 
 def test_holes_collections_and_odd_geometries():

@@ -9,14 +9,38 @@ import shapely
 from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
-from svgeo._errors import InputError
+from svgeo._errors import InputError, warn
 
 _EQUATORIAL_RADIUS_KM = 6378.137
 _ECCENTRICITY_SQUARED = 6.69437999014e-3
 _LONGEST_EDGE_KM = 50.0
 _CHUNK_VERTICES = 500_000
 _DEGREES_BEYOND_AREA_OF_USE = 20.0
+_LAST_INHABITED_LATITUDE = 83.0
 _POLYGON = 3
+# Distant territories are often published in their mainland's CRS, whose area of use omits them.
+# Each mainland and territory is (west, south, east, north).
+_TERRITORIES = {
+    (-125, 24, -66, 50): (  # the United States
+        (172, 51, -129, 72),  # Alaska
+        (-179, 18, -154, 29),  # Hawaii
+        (-68, 17, -64, 19),  # Puerto Rico and the Virgin Islands
+        (144, 13, 147, 21),  # Guam and the Northern Marianas
+        (-172, -15, -168, -11),  # American Samoa
+    ),
+    (-10, 36, 30, 60): (  # Europe
+        (-32, 27, -13, 40),  # the Azores, Madeira and the Canary Islands
+        (-71, 11, -60, 19),  # the French and Dutch Antilles
+        (-55, 2, -51, 6),  # French Guiana
+        (-57, 46, -56, 48),  # Saint Pierre and Miquelon
+        (-74, 59, -11, 83),  # Greenland
+        (44, -14, 46, -12),  # Mayotte
+        (55, -22, 56, -20),  # Réunion
+        (163, -23, 169, -19),  # New Caledonia
+        (-179, -15, -176, -13),  # Wallis and Futuna
+        (-155, -28, -134, -7),  # French Polynesia
+    ),
+}
 
 ToSpace = Callable[[np.ndarray], np.ndarray]
 
@@ -65,15 +89,41 @@ def _check_bounds(crs: CRS, bounds: np.ndarray) -> None:
         raise _contradiction(crs, bounds, "which look like degrees, not projected units")
 
 
+def _within(lonlat: np.ndarray, region: tuple[float, ...], margin: float = 0.0) -> np.ndarray:
+    (west, south, east, north), (lon, lat) = region, lonlat.T
+    width = (east - west) % 360 or 360
+    inside = (lon - west + margin) % 360 <= width + 2 * margin
+    return inside & (lat >= south - margin) & (lat <= north + margin)
+
+
+def far_from_area_of_use(crs: CRS, lonlat: np.ndarray) -> np.ndarray:
+    """Which places lie far from the region that a projected CRS was made for."""
+    if crs.area_of_use is None or crs.is_geographic:
+        return np.zeros(len(lonlat), bool)
+    return ~_within(lonlat, crs.area_of_use.bounds, _DEGREES_BEYOND_AREA_OF_USE)
+
+
 def _check_area_of_use(crs: CRS, bounds: np.ndarray, lonlat: np.ndarray) -> None:
-    area = crs.area_of_use
-    if area is None or crs.is_geographic:
+    """A projection holds outside its region too, so a map there may be right or mislabelled."""
+    if crs.area_of_use is None or not far_from_area_of_use(crs, lonlat).all():
         return
-    lon, lat = lonlat[np.isfinite(lonlat[:, 0])].T
-    margin, width = _DEGREES_BEYOND_AREA_OF_USE, (area.east - area.west) % 360 or 360
-    near = (lon - area.west + margin) % 360 <= width + 2 * margin
-    if not (near & (lat > area.south - margin) & (lat < area.north + margin)).any():
-        raise _contradiction(crs, bounds, "which lie far outside the region that it covers")
+    west, south, east, north = crs.area_of_use.bounds
+    middle = np.array([[west + (east - west) % 360 / 2, (south + north) / 2]])
+    for mainland, territories in _TERRITORIES.items():
+        listed = np.any([_within(lonlat, place, margin=1) for place in territories], axis=0)
+        if _within(middle, mainland)[0] and listed.all():
+            return
+    if (np.abs(lonlat[:, 1]) > _LAST_INHABITED_LATITUDE).all():
+        raise _contradiction(
+            crs, bounds, "which lie near a pole, far outside the region that it covers"
+        )
+    lon, lat = lonlat[0]
+    warn(
+        f"The CRS ({crs.name}) puts the map near longitude {lon:.0f}, latitude {lat:.0f}, far "
+        "outside the region that it covers. If the map is there, the results are right, and "
+        "to_crs(4326) ends this warning. If not, distances are wrong: give the true CRS with "
+        "set_crs(..., allow_override=True)."
+    )
 
 
 def simple_parts(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -192,19 +242,32 @@ def _transformers(crs: CRS) -> tuple[CRS, Transformer | None, Transformer]:
     return own, to_own, to_wgs84
 
 
+def to_degrees(crs: CRS, bounds: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from coordinates within the bounds to degrees on the CRS's own datum, or NaN."""
+    own, to_own, _ = _transformers(crs)
+    _check_bounds(crs, bounds)
+    degrees = _degrees_per_unit(own)
+
+    def convert(xy: np.ndarray) -> np.ndarray:
+        # pyproj takes an array of one for a scalar, which NumPy deprecates.
+        x, y = xy.T.tolist() if len(xy) == 1 else xy.T
+        lonlat = xy if to_own is None else np.column_stack(to_own.transform(x, y))
+        return np.where(np.isfinite(lonlat), lonlat, np.nan) * degrees
+
+    return convert
+
+
 def ellipsoidal_centroids(geometries: np.ndarray, crs: CRS) -> np.ndarray:
     """WGS 84 longitude and latitude; NaN where there is no geometry."""
     present = ~shapely.is_missing(geometries)
     if not present.any():
         return np.full((len(geometries), 2), np.nan)
     bounds = shapely.total_bounds(geometries)
-    own, to_own, to_wgs84 = _transformers(crs)
-    _check_bounds(crs, bounds)
-    degrees = _degrees_per_unit(own)
+    own, _, to_wgs84 = _transformers(crs)
+    in_degrees, degrees = to_degrees(crs, bounds), _degrees_per_unit(own)
 
     def to_space(xy: np.ndarray) -> np.ndarray:
-        lonlat = xy if to_own is None else np.column_stack(to_own.transform(xy[:, 0], xy[:, 1]))
-        return earth_centred(np.where(np.isfinite(lonlat), lonlat, np.nan) * degrees)
+        return earth_centred(in_degrees(xy))
 
     vertices = np.cumsum(shapely.get_num_coordinates(geometries) + 5)
     chunks = np.split(geometries, np.flatnonzero(np.diff(vertices // _CHUNK_VERTICES)) + 1)
@@ -213,7 +276,7 @@ def ellipsoidal_centroids(geometries: np.ndarray, crs: CRS) -> np.ndarray:
     if not np.isfinite(lonlat[present]).all():
         raise _contradiction(crs, bounds, "and some of these lie nowhere on the Earth")
     lonlat[~present] = np.nan
-    _check_area_of_use(crs, bounds, lonlat)
+    _check_area_of_use(crs, bounds, lonlat[present])
     return lonlat
 
 

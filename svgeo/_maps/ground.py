@@ -8,7 +8,7 @@ from geopandas import GeoSeries
 from pyproj import CRS, Geod, Transformer
 
 from svgeo._errors import InputError, warn
-from svgeo._frame.centroids import ellipsoidal_centroids
+from svgeo._frame.centroids import ellipsoidal_centroids, far_from_area_of_use
 from svgeo._maps.shapes import Shapes, flatten, unwrapped, with_short_edges
 
 _WGS84 = CRS.from_epsg(4326)
@@ -132,8 +132,11 @@ def _is_distorted(shapes: Shapes, crs: CRS) -> bool:
         south, north = np.radians([sample[:, 1].min(), sample[:, 1].max()])
         stretch = np.cos([south, north]) / np.cos((south + north) / 2)
         return bool(np.ptp(sample[:, 0]) > 180 or np.abs(stretch - 1).max() > _DEGREES_LIMIT)
-    # A map that lies across its projection's seam is far wider on the page than on the ground.
     lonlat = _transform(sample, crs, _WGS84)
+    # Far from its own region, a projection turns and shears a map.
+    if far_from_area_of_use(crs, lonlat).mean() > 0.5:
+        return True
+    # A map that lies across its projection's seam is far wider on the page than on the ground.
     width = np.ptp(sample[:, 0]) * np.nanmedian(_scales(sample, crs)[:, 0])
     return bool(width > 4 * _distances(lonlat, lonlat[0]).max() + 1)
 

@@ -8,7 +8,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 _NEIGHBOURS_OF_AN_ISLAND = 3
-_TIE_BREAK = 1e-7
+_ROUNDING = 1e-7
+_TIED_SHARE_OF_SPACING = 0.03
 
 
 def links(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:
@@ -27,14 +28,25 @@ def nearest(
     return np.take_along_axis(distance, others, 1), np.take_along_axis(index, others, 1)
 
 
+def _tied_with(distance: np.ndarray, sources: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The longest distance that ties with each of these, which lead to the target sources.
+
+    On a regular map, slight errors in the outlines would otherwise choose among equals. The slack
+    follows the spacing of areas, so that a remote island is not tied to a whole coast.
+    """
+    spacing = cKDTree(sources).query(sources[target], 2)[0][:, 1]
+    return distance * (1 + _ROUNDING) + _TIED_SHARE_OF_SPACING * np.minimum(distance, spacing)
+
+
 def join_isolated(adjacency: Any, points: np.ndarray, n_sources: int) -> tuple[Any, np.ndarray]:
     """Give each row with no neighbour its nearest sources. Also returns which rows those are."""
     isolated = np.asarray(adjacency.sum(axis=1)).ravel() == 0
     rows = np.flatnonzero(isolated)
     distance, index = nearest(points, n_sources, _NEIGHBOURS_OF_AN_ISLAND + 5, rows)
     # Areas tied for the last place are all taken, so that a regular grid stays symmetric.
-    last = distance[:, min(_NEIGHBOURS_OF_AN_ISLAND, distance.shape[1]) - 1, None]
-    row, column = np.nonzero(distance <= last * (1 + _TIE_BREAK))
+    last = min(_NEIGHBOURS_OF_AN_ISLAND, distance.shape[1]) - 1
+    reach = _tied_with(distance[:, last], points[:n_sources], index[:, last])
+    row, column = np.nonzero(distance <= reach[:, None])
     return adjacency + links(rows[row], index[row, column], adjacency.shape), isolated
 
 
@@ -56,7 +68,13 @@ def connect(adjacency: Any, points: np.ndarray) -> tuple[Any, np.ndarray]:
                 closer = distance < gap[here]
                 gap[here[closer]], outsider[here[closer]] = distance[closer], there[index[closer]]
         order = np.lexsort([gap, part])
-        bridges = order[np.r_[True, np.diff(part[order]) > 0]]
-        bridges = np.delete(bridges, np.argmax(np.bincount(part)))
-        joined[bridges] = True
-        adjacency = adjacency + links(bridges, outsider[bridges], adjacency.shape)
+        shortest = order[np.r_[True, np.diff(part[order]) > 0]]
+        # Bridges that tie for the shortest are all built.
+        reach = _tied_with(gap[shortest], points, outsider[shortest])[part]
+        shore = np.flatnonzero(gap <= reach)
+        found = cKDTree(points).query_ball_point(points[shore], reach[shore])
+        start = np.r_[shortest, np.repeat(shore, [len(ends) for ends in found])]
+        end = np.concatenate([outsider[shortest], *found]).astype(int)
+        across = part[start] != part[end]
+        joined[start[across & (part[start] != np.argmax(np.bincount(part)))]] = True
+        adjacency = adjacency + links(start[across], end[across], adjacency.shape)
