@@ -55,7 +55,8 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
 }
-_PLACEHOLDER = re.compile(r"_quoted_(\d+)_")
+_DIVISIONS = (np.divide, np.floor_divide, np.mod)
+_PLACEHOLDER = re.compile(r"_quoted_(\d{1,4})_")
 
 
 @dataclass(frozen=True)
@@ -113,11 +114,18 @@ class Evaluator:
     """Evaluates expressions on one frame.
 
     ``moments`` carries the means and spreads of ``center`` and ``scale`` from the fitted frame to
-    the one predicted.
+    the one predicted. ``has_data`` marks the rows in which an undefined value is an error.
     """
 
-    def __init__(self, frame: pd.DataFrame, quoted: list[str], moments: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        quoted: list[str],
+        moments: dict[str, Any],
+        has_data: np.ndarray | bool,
+    ) -> None:
         self._frame, self._quoted, self._moments = frame, quoted, moments
+        self._has_data = has_data
         #: Every column read, as it was understood.
         self.used: dict[str, np.ndarray | Categories] = {}
 
@@ -223,16 +231,24 @@ class Evaluator:
         return self._checked(node, operation, [self._number(operand) for operand in operands])
 
     def _checked(self, node: Any, operation: Any, inputs: list[Any]) -> Any:
+        """The result, which is missing where it is undefined.
+
+        That is refused in a row with data: to leave out the rows where log(x) fails would select
+        on x. Only 0 / 0 is missing in any row, since no transformation gives a share of nothing.
+        """
         result = operation(*inputs)
         missing = np.isnan(sum(inputs))
-        undefined = np.broadcast_to(~np.isfinite(result) & ~missing, len(self._frame))
+        if operation in _DIVISIONS:
+            missing = missing | ((inputs[0] == 0) & (inputs[1] == 0))
+        failed = ~np.isfinite(result) & ~missing
+        undefined = np.broadcast_to(failed & self._has_data, len(self._frame))
         if undefined.any():
             raise InputError(
                 f"{reveal(ast.unparse(node), self._quoted)} is infinite or undefined in "
                 f"{name_rows(self._frame.index, undefined)}. Use a transformation that suits "
                 "these values, such as log1p for zeros, or set them to missing."
             )
-        return np.where(missing, np.nan, result)
+        return np.where(missing | failed, np.nan, result)
 
     def _compare(self, node: Any) -> Any:
         kind, right = type(node.ops[0]), node.comparators[0]

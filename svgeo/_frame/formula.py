@@ -1,5 +1,6 @@
 """A formula and a frame to a design matrix. formulaic parses and codes; it evaluates nothing."""
 
+import itertools
 import math
 import re
 import unicodedata
@@ -9,7 +10,6 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
 from svgeo._errors import InputError, listing
@@ -17,6 +17,10 @@ from svgeo._frame.expressions import Categories, Evaluator, hide_backticks, reve
 from svgeo._limits import MAX_FORMULA_LENGTH, MAX_TERMS
 
 _EXAMPLE = 'Write it like "cases ~ aff + C(region)", with backticks round a name that has spaces.'
+# Repeated and subtracted terms drop out only after formulaic has multiplied everything out.
+_MOST_EXPANDED_TERMS, _MOST_EXPANSION_STEPS = 50 * MAX_TERMS, 500_000
+# The squares of larger values overflow.
+_LARGEST_VALUE = 1e150
 
 
 @dataclass(frozen=True)
@@ -28,23 +32,51 @@ class Factors:
     used: dict[str, np.ndarray | Categories]
 
 
-def _most_terms(node: Any) -> float:
-    """An upper bound, found before a product of sums is multiplied out."""
-    if not hasattr(node, "operator"):
-        return 1
-    sizes, symbol = [_most_terms(argument) for argument in node.args], node.operator.symbol
+def _expansion(node: Any) -> tuple[int, int, int]:
+    """Upper bounds on the terms, the factors in one term, and the steps to multiply a node out.
+
+    Every node is checked, so that formulaic never starts on work that would not end.
+    """
+    if not hasattr(node, "operator") or not node.args:
+        return 1, 1, 0
+    symbol = node.operator.symbol
+    sizes, degrees, steps = zip(*map(_expansion, node.args), strict=True)
     if symbol in ("**", "^"):
-        power = str(node.args[1])
-        return (sizes[0] + 1) ** min(int(power) if power.isdigit() else 1, 20)
-    if symbol in ("*", ":", "/", "in"):
-        return min(math.prod(sizes) + (0 if symbol == ":" else sum(sizes)), 1e9)
-    return sum(sizes)
+        power = min(_power(node.args[1]), 20)
+        size, degree = (sizes[0] + 1) ** power, degrees[0] * power
+    elif symbol in ("*", ":"):
+        size, degree = math.prod(sizes) + (symbol == "*") * sum(sizes), sum(degrees)
+    elif symbol in ("/", "in"):
+        size, degree = sum(sizes), sum(map(math.prod, zip(sizes, degrees, strict=True)))
+    else:
+        size, degree = sum(sizes), max(degrees)
+    if size > _MOST_EXPANDED_TERMS:
+        raise _too_many_terms(size, "multiplied out, it may have")
+    # No formula of the permitted length has more different factors.
+    degree = min(degree, MAX_FORMULA_LENGTH)
+    total = sum(steps) + size * degree
+    if total > _MOST_EXPANSION_STEPS:
+        raise InputError(
+            "The formula has too many terms and interactions to multiply out. Drop some, or "
+            "compute the products as columns first."
+        )
+    return size, degree, total
+
+
+def _power(node: Any) -> int:
+    if hasattr(node, "operator") or not re.fullmatch(r"[1-9][0-9]*", str(node)):
+        raise InputError(
+            "In a formula, ** and ^ cross terms with each other, and must be followed by one "
+            "positive whole number, as in (a + b + c)**2. For a power of a column, write I(a**2)."
+        )
+    return int(str(node))
 
 
 def _too_many_terms(count: float, cause: str) -> InputError:
     return InputError(
-        f"The formula has too many terms: {cause} {count:,.0f}, and the limit is {MAX_TERMS}. "
-        "Merge categories or drop terms. Local fits already let the level vary over the map."
+        f"The formula has too many terms: {cause} {min(count, 1e18):,.0f}, and the limit is "
+        f"{MAX_TERMS}. Merge categories or drop terms. Local fits already let the level vary over "
+        "the map."
     )
 
 
@@ -56,16 +88,18 @@ class Formula:
             raise InputError(f"The formula is longer than {MAX_FORMULA_LENGTH:,} characters.")
         hidden, self._quoted = hide_backticks(text)
         try:
-            bound = _most_terms(DefaultFormulaParser().get_ast(hidden))
-            if bound > 50 * MAX_TERMS:
-                raise _too_many_terms(bound, "multiplied out, it may have")
+            _expansion(DefaultFormulaParser().get_ast(hidden))
             parsed: Any = formulaic.Formula(hidden)
             left, right = ([list(term.factors) for term in s] for s in (parsed.lhs, parsed.rhs))
         except InputError:
             raise
-        except (FormulaicError, SyntaxError, AttributeError, ValueError, RecursionError) as error:
+        except Exception as error:
+            # On odd input formulaic raises errors of many kinds besides its own.
             reason = reveal(str(error).partition("\n")[0], self._quoted)
-            reason = "It has several parts." if isinstance(error, AttributeError) else reason
+            if isinstance(error, AttributeError) and "|" in hidden:
+                reason = "It has several parts."
+            elif isinstance(error, AttributeError | TypeError | LookupError | StopIteration):
+                reason = "An operator or a bracket has no terms to work on."
             raise InputError(f"The formula {text!r} cannot be read: {reason} {_EXAMPLE}") from None
         if len(left) != 1 or len(left[0]) != 1 or _is_literal(left[0][0]) or not right:
             raise InputError(
@@ -83,14 +117,15 @@ class Formula:
         self._levels: dict[str, list[str]] = {}
 
     def response(self, frame: pd.DataFrame) -> np.ndarray:
-        evaluator = Evaluator(frame, self._quoted, self._moments)
+        evaluator = Evaluator(frame, self._quoted, self._moments, has_data=True)
         values: Any = evaluator.factor(
             self._response.expr, is_name=_is_name(self._response), numeric=True
         )
         return values
 
-    def factors(self, frame: pd.DataFrame) -> Factors:
-        evaluator = Evaluator(frame, self._quoted, self._moments)
+    def factors(self, frame: pd.DataFrame, has_data: np.ndarray | bool = False) -> Factors:
+        """An undefined value, such as log(0), is refused in a row with data, and else missing."""
+        evaluator = Evaluator(frame, self._quoted, self._moments, has_data)
         values = {
             text: evaluator.factor(text, is_name=_is_name(factor))
             if not self._levels.get(text) or not _is_name(factor)
@@ -118,13 +153,28 @@ class Formula:
                         f"{reveal(text, self._quoted)} has the one category "
                         f"{self._levels[text][0]!r} in all sampled areas. Drop it from the formula."
                     )
-        widths = [
-            math.prod(max(len(self._levels[factor.expr]) - 1, 1) for factor in term)
-            for term in self._terms
-        ]
-        if 1 + sum(widths) > MAX_TERMS:
-            widest = ":".join(factor.expr for factor in self._terms[int(np.argmax(widths))])
-            raise _too_many_terms(1 + sum(widths), f"with {reveal(widest, self._quoted)} it has")
+        self._require_few_columns()
+
+    def _require_few_columns(self) -> None:
+        """Count the design's columns before formulaic builds them.
+
+        A term brings in a block of columns for each subset of its categorical factors, unless an
+        earlier term has done so.
+        """
+        blocks: dict[frozenset[str], int] = {frozenset(): 1} if self.has_intercept else {}
+        for term in self._terms:
+            names = [factor.expr for factor in term]
+            levels = {name: len(self._levels[name]) for name in names if self._levels[name]}
+            count = math.prod(levels.values())
+            if count <= MAX_TERMS:
+                for size in range(len(levels) + 1):
+                    for kept in itertools.combinations(levels, size):
+                        block = frozenset(names).difference(levels).union(kept)
+                        blocks[block] = math.prod(levels[name] - 1 for name in kept)
+                count = sum(blocks.values())
+            if count > MAX_TERMS:
+                cause = f"with {reveal(':'.join(names), self._quoted)} it has"
+                raise _too_many_terms(count, cause)
 
     def matrix(self, factors: Factors) -> tuple[np.ndarray, tuple[str, ...], np.ndarray]:
         """The design, its terms' names, and the rows whose category was never sampled."""
@@ -143,10 +193,9 @@ class Formula:
         terms = [":".join(alias[factor.expr] for factor in term) for term in self._terms]
         spec = " + ".join([str(int(self.has_intercept)), *terms])
         table = pd.DataFrame(data, index=pd.RangeIndex(len(unseen)))
-        coded: Any = formulaic.model_matrix(spec, table, output="numpy", context={})
+        with np.errstate(over="ignore", invalid="ignore"):  # require_full_rank names the term
+            coded: Any = formulaic.model_matrix(spec, table, output="numpy", context={})
         names = [self._term_name(name) for name in coded.model_spec.column_names]
-        if len(names) > MAX_TERMS:
-            raise _too_many_terms(len(names), "it has")
         return np.array(coded, dtype=float), tuple(names), unseen
 
     def _term_name(self, coded: str) -> str:
@@ -184,6 +233,12 @@ def field_suffixes(terms: tuple[str, ...]) -> dict[str, str]:
 
 
 def require_full_rank(design: np.ndarray, terms: tuple[str, ...]) -> None:
+    is_huge = ~(np.abs(design).max(axis=0) < _LARGEST_VALUE)
+    if is_huge.any():
+        raise InputError(
+            f"The term {terms[int(is_huge.argmax())]!r} has values beyond {_LARGEST_VALUE:g}, "
+            "which are too large to compute with. Rescale it, or take its logarithm."
+        )
     columns = design.copy()
     size = np.linalg.norm(design, axis=0)
     if terms[0] == "intercept":
