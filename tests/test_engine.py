@@ -1,12 +1,18 @@
 """The compiled kernels against SciPy, mpmath, finite differences and dense linear algebra."""
 
+import os
+import subprocess
+import sys
+
 import mpmath
 import numba
 import numpy as np
 import pytest
 from scipy import sparse, special, stats
 
-from support import FAMILIES
+from support import FAMILIES, ROOT
+from svgeo import SvgeoWarning
+from svgeo._engine import compiling
 from svgeo._engine import special as compiled
 from svgeo._engine.cholesky import SparsePattern
 from svgeo._engine.compiling import TILE
@@ -141,3 +147,85 @@ def test_sparse_factor_matches_dense_algebra():
         pattern.variance_reader(combinations) @ pattern.inverse(factor),
         np.diag(combinations @ np.linalg.inv(dense) @ combinations.T),
     )
+
+
+def doubled(x):
+    return 2 * x
+
+
+def add_one(tile, out):
+    out[0] = tile[0] + 1
+
+
+def cache_hits_of_new_kernels():
+    """Build and run one kernel of each kind, as a new process would."""
+    kernel = compiling.entry_point(doubled)
+    callback = compiling._cached(add_one, compiling._callback)
+    tile, out = np.array([4.0]), np.zeros(1)
+    callback.ctypes(np.ctypeslib.as_ctypes(tile), np.ctypeslib.as_ctypes(out))
+    assert (kernel(1.5), out[0]) == (3.0, 5.0)
+    return sum(kernel.stats.cache_hits.values()), callback.cache_hits
+
+
+DAMAGE = {
+    "empty": lambda content: b"",
+    "cut short": lambda content: content[: len(content) // 2],
+    "noise": lambda content: np.random.default_rng(0).bytes(len(content)),
+    # In a .nbc file this is machine code, and the pickle around it stays whole.
+    "partly zeroed": lambda content: content[:200] + bytes(len(content[200:600])) + content[600:],
+}
+
+
+@pytest.mark.parametrize("suffix", ["nbc", "nbi"])
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_cache_is_compiled_again_and_repaired(damage, suffix, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    assert cache_hits_of_new_kernels() == (0, 0)
+    paths = list(tmp_path.rglob(f"*.{suffix}"))
+    assert len(paths) == 2
+    for path in paths:
+        path.write_bytes(DAMAGE[damage](path.read_bytes()))
+    assert cache_hits_of_new_kernels() == (0, 0)
+    assert cache_hits_of_new_kernels() == (1, 1)
+
+
+def test_a_cache_that_cannot_be_rewritten_gives_a_warning_and_the_result(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    cache_hits_of_new_kernels()
+    for path in list(tmp_path.rglob("*.nbi")):
+        path.unlink()
+        path.mkdir()
+    with pytest.warns(SvgeoWarning, match="NUMBA_CACHE_DIR"):
+        assert cache_hits_of_new_kernels() == (0, 0)
+
+
+WITHOUT_PRIVATE_OPTIONS = """
+from numba.core.cpu import CPUTargetOptions
+
+for owner in CPUTargetOptions.__mro__:
+    if "_nrt" in vars(owner):
+        del owner._nrt
+
+import numpy as np
+from svgeo._engine import compiling, special
+
+def terms(tile, out):
+    out[0] = special.exp(tile[0])
+
+@compiling.entry_point
+def run(address, tile, out):
+    compiling.call_terms(address, tile, out)
+
+out = np.zeros(1)
+run(compiling.address_of(terms), np.ones(1), out)
+print(out[0])
+"""
+
+
+def test_a_numba_without_its_private_option_still_works(tmp_path):
+    script = tmp_path / "kernels.py"
+    script.write_text(WITHOUT_PRIVATE_OPTIONS)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": str(ROOT)}
+    done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout) == pytest.approx(np.e, rel=1e-15)

@@ -1,9 +1,11 @@
 """How kernels are compiled, cached on disk and announced."""
 
 import hashlib
+import pickle
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -12,7 +14,7 @@ from typing import Any
 import numba
 import numba.extending
 from llvmlite import ir
-from numba.core import event, types
+from numba.core import event, serialize, types
 
 from svgeo._errors import warn
 
@@ -26,9 +28,24 @@ TILE = 64
 # No "nnan" or "ninf": infinities are tested for. Only sums may be reordered.
 _EXACT = {"contract"}
 _SUMS = {"contract", "reassoc", "nsz"}
+_NO_CACHE = (
+    "There is no writable folder for compiled code, so svgeo compiles in every new process. "
+    "Set the environment variable NUMBA_CACHE_DIR to a writable folder with free space."
+)
+
+
+def _if_known(**options: Any) -> dict[str, Any]:
+    """Those of numba's undocumented options that this release has. They only save time."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
 # Kernels allocate nothing, so numba's reference counting is switched off.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
-_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"} | _if_known(_nrt=False)
+_INTERNAL = _OPTIONS | _if_known(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 inlined: Any = _njit(fastmath=_EXACT, forceinline=True, **_INTERNAL)
 summing: Any = _njit(fastmath=_SUMS, forceinline=True, **_INTERNAL)
@@ -42,29 +59,90 @@ def _engine_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
 
 
-def _cached(function: Any, compiler: Callable[..., Any]) -> Any:
+class _CheckedFiles:
+    """Stands in for a function's cache files, so that a damaged one counts as absent.
+
+    A crash or a full disk leaves files empty, cut short or partly zeroed. numba would raise on
+    some of these, and run the machine code in others, so each entry is stored with a checksum.
+    """
+
+    def __init__(self, files: Any) -> None:
+        self._files = files
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._files, name)
+
+    def load(self, key: Any) -> Any:
+        # Unpickling damaged bytes can raise any error.
+        with suppress(Exception):
+            checksum, content = self._files.load(key)
+            if checksum == hashlib.sha256(content).digest():
+                stored_key, compiled = pickle.loads(content)
+                return compiled if stored_key == key else None
+        return None
+
+    def save(self, key: Any, compiled: Any) -> None:
+        content = serialize.dumps((key, compiled))
+        entry = hashlib.sha256(content).digest(), content
+        try:
+            try:
+                self._files.save(key, entry)
+            except Exception:
+                # Saving reads the index first. Replace a damaged one with an empty one.
+                self._files.flush()
+                self._files.save(key, entry)
+        except OSError:
+            warn(_NO_CACHE)
+
+
+def _with_checked_cache(compiled: Any) -> Any:
+    # These attributes are private. A numba without them keeps its own, unchecked cache.
+    with suppress(AttributeError):
+        compiled._cache._cache_file = _CheckedFiles(compiled._cache._cache_file)
+    return compiled
+
+
+def _cached(function: Any, compiler: Callable[[Any, bool], Any]) -> Any:
     # numba watches only the function's own file. The digest in the name covers what it calls.
     twin = FunctionType(function.__code__, function.__globals__, function.__name__)
     twin.__qualname__ = f"{function.__qualname__}_{_engine_digest()}"
     try:
-        return compiler(cache=True)(twin)
+        return compiler(twin, True)
     except RuntimeError:
-        warn(
-            "There is no writable folder for compiled code, so svgeo compiles in every new "
-            "process. Set the environment variable NUMBA_CACHE_DIR to a writable folder."
-        )
-        return compiler(cache=False)(twin)
+        warn(_NO_CACHE)
+        return compiler(twin, False)
+
+
+def _dispatcher(function: Any, cache: bool) -> Any:
+    options = _OPTIONS | _if_known(no_cfunc_wrapper=True)
+    return _with_checked_cache(_njit(cache=cache, nogil=True, fastmath=_EXACT, **options)(function))
 
 
 def entry_point(function: Any) -> Any:
     """A kernel that Python calls. It releases the GIL."""
-    options = _OPTIONS | {"nogil": True, "fastmath": _EXACT, "no_cfunc_wrapper": True}
-    return _cached(function, lambda cache: _njit(cache=cache, **options))
+    return _cached(function, _dispatcher)
 
 
 _POINTER = types.CPointer(types.float64)
 _terms_lock = threading.Lock()
 _compiled_terms: dict[Any, Any] = {}
+
+
+def _callback(function: Any, cache: bool) -> Any:
+    arguments = _POINTER, _POINTER
+    options: dict[str, Any] = _OPTIONS | {"fastmath": _EXACT}
+    try:
+        # numba.cfunc reads the cache at once, before it can be checked. This is its own class.
+        from numba.core.ccallback import CFunc
+
+        callback: Any = CFunc(function, (arguments, types.void), locals={}, options=options)
+        if cache:
+            callback.enable_caching()
+        compile_now = _with_checked_cache(callback).compile
+    except (ImportError, AttributeError, TypeError):
+        return numba.cfunc(types.void(*arguments), cache=cache, **options)(function)
+    compile_now()
+    return callback
 
 
 def address_of(terms: Callable[..., None]) -> int:
@@ -74,11 +152,7 @@ def address_of(terms: Callable[..., None]) -> int:
     """
     with _terms_lock:
         if terms not in _compiled_terms:
-            signature = types.void(_POINTER, _POINTER)
-            _compiled_terms[terms] = _cached(
-                terms,
-                lambda cache: numba.cfunc(signature, cache=cache, fastmath=_EXACT, **_OPTIONS),
-            )
+            _compiled_terms[terms] = _cached(terms, _callback)
         return _compiled_terms[terms].address
 
 
