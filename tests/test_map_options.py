@@ -36,6 +36,21 @@ def test_a_scheme_groups_areas_as_mapclassify_does(scheme, classifier):
     assert_key_is_true(ax, frame, SPREAD)
 
 
+@pytest.mark.parametrize(
+    "scheme", ["NaturalBreaks", "FisherJenksSampled", "JenksCaspallSampled", "MaxP"]
+)
+def test_a_random_scheme_gives_one_legend_and_leaves_the_random_state(scheme):
+    values = np.random.default_rng(1).uniform(size=200)
+    options = {"classification_kwds": {"initial": 2}} if scheme == "MaxP" else {}
+    legends = set()
+    for seed in range(4):
+        np.random.seed(seed)
+        frame = with_results(np.roll(values, seed))
+        legends.add(tuple(key_of(frame.svnef.plot(scheme=scheme, **options))))
+        assert np.random.random() == np.random.RandomState(seed).random()
+    assert len(legends) == 1
+
+
 def test_the_usual_geopandas_options():
     frame = with_results([0.5, 1, 1.5, 9, np.nan])
     ax = frame.svnef.plot(

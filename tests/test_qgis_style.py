@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from map_support import colours_of, key_of, with_results
+from svgeo import SvgeoWarning
 from svgeo._maps.qgis import default_style
 
 SYSTEM_PYTHON = "/usr/bin/python3"
@@ -83,15 +84,22 @@ def test_qgis_opens_the_geopackage_styled_and_described(frame, tmp_path):
     environment = os.environ | {"QT_QPA_PLATFORM": "offscreen"}
     if not os.path.exists(SYSTEM_PYTHON) or subprocess.run(finds_qgis, env=environment).returncode:
         pytest.skip("QGIS is not installed (Debian: python3-qgis)")
-    paths = [tmp_path / "polygons.gpkg", tmp_path / "points.gpkg"]
+    paths = [tmp_path / "polygons.gpkg", tmp_path / "points.gpkg", tmp_path / "stacked.gpkg"]
     frame.svnef.to_file(paths[0])
     frame.set_geometry(frame.centroid).svnef.to_file(paths[1])
+    stacked = frame.iloc[[0, 1, 2, 3, 4, 5]].set_geometry(frame.geometry.array[[0, 2, 3, 4, 5, 0]])
+    with pytest.warns(SvgeoWarning, match="hides 1 row"):
+        stacked.svnef.to_file(paths[2])
     command = [SYSTEM_PYTHON, "-c", IN_QGIS, tmp_path / "profile", *paths]
     printed = subprocess.check_output(command, env=environment, text=True, timeout=120)
 
     key = key_of(frame.svnef.plot())
     expected = colours_of(frame.assign(sv_sampled=True).svnef.plot(cv_threshold=None), frame)
-    polygons, points = json.loads(printed.splitlines()[-1])
+    polygons, points, stack = json.loads(printed.splitlines()[-1])
+    assert stack["legend"][-1].startswith("Hidden: 1 row.")
+    with pytest.warns(SvgeoWarning, match="hides 1 row"):
+        last = colours_of(stacked.svnef.plot(), stacked)[-1]
+    assert set(map(tuple, stack["patches"][0])) == {last}
     for shown in (polygons, points):
         assert shown["legend"] == list(key)
         assert shown["descriptions"]["sv_cv"].startswith("Coefficient of variation")

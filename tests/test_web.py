@@ -114,6 +114,14 @@ def colours_near(page, points, reach=0):
     return [set(map(tuple, patch.reshape(-1, 3))) for patch in patches]
 
 
+def test_rows_hidden_under_others_are_counted_in_the_legend(page, show):
+    frame = with_results([1, 2, 3, 4]).iloc[[0, 1, 2, 3, 0]].assign(name=list("abcde"))
+    with pytest.warns(SvgeoWarning, match="hides 1 row"):
+        locate = show(frame.svnef.explore())
+    assert "Hidden: 1 row." in page.locator(".svgeo-legend").inner_text()
+    assert tooltip_at(page, locate(*middles(frame)[0]))[0] == "e"
+
+
 def test_the_legend_and_colours_follow_the_layer(page, show):
     values = np.arange(1.0, 21)
     frame = with_results(values, direct=values * 2 - 9, cv=values / 100, beta_x=values - 9, se_x=1)
@@ -151,7 +159,8 @@ def test_tooltips_give_name_estimate_and_interval_as_text(page, show):
 @pytest.mark.parametrize("tiny_areas", [0, 5000], ids=["svg", "canvas"])
 def test_non_sampled_areas_are_hatched_and_say_so(page, show, tiny_areas):
     squares = with_results([1, 1]).geometry.tolist()
-    geometry = squares + [shapely.box(400_000, 5_000_000, 400_001, 5_000_001)] * tiny_areas
+    east = 400_000 + np.arange(tiny_areas)
+    geometry = [*squares, *shapely.box(east, 5_000_000, east + 1, 5_000_001)]
     frame = with_results(np.ones(len(geometry)), geometry, sampled=np.arange(len(geometry)) != 1)
     locate = show(frame.svnef.explore())
     points = [locate(*middle) for middle in middles(frame[:2])]

@@ -4,14 +4,18 @@ The areas are classed by the rounded breaks, so a legend is exactly true.
 """
 
 import inspect
+import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from svgeo._errors import InputError, choose
 from svgeo._maps.digits import decimals_for, places_in, round_outward, round_within
+
+_random_state_lock = threading.Lock()
 
 
 def quantile_breaks(values: np.ndarray, k: int, center: float | None) -> list[float]:
@@ -57,6 +61,18 @@ def _round_between(cuts: np.ndarray, low: float, high: float, share: float) -> l
     return [round_within(float(cut), float(gap)) for cut, gap in zip(cuts, room, strict=True)]
 
 
+@contextmanager
+def _fixed_random_state() -> Iterator[None]:
+    """mapclassify takes no seed and draws from NumPy's global state, so that is borrowed."""
+    with _random_state_lock:
+        state = np.random.get_state(legacy=False)
+        np.random.seed(0)
+        try:
+            yield
+        finally:
+            np.random.set_state(state)
+
+
 def scheme_breaks(
     values: np.ndarray, scheme: str, k: int, options: Mapping[str, Any]
 ) -> list[float]:
@@ -70,7 +86,7 @@ def scheme_breaks(
     classifier = getattr(mapclassify, by_key[key])
     takes_k = "k" in inspect.signature(classifier).parameters
     try:
-        with warnings.catch_warnings():
+        with _fixed_random_state(), warnings.catch_warnings():
             # Ties leave fewer classes than asked for, which the legend shows.
             warnings.filterwarnings("ignore", message="Not enough unique values|Setting k")
             # The Jenks-Caspall search never ends once it has met an empty class.

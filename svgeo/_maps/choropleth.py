@@ -5,14 +5,20 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from pyproj import CRS
 
 from svgeo._errors import InputError
-from svgeo._maps.ground import flat_map
+from svgeo._maps.ground import Ground, flat_map
 from svgeo._maps.layout import DRAWN_IN, fit_into, sheet
 from svgeo._maps.options import sort_options
 from svgeo._maps.results import Results
 from svgeo._maps.shapes import require_geometry
 from svgeo._maps.themes import column_theme, comparison_themes, parameter_columns, themes_of
+
+
+def _ground(results: Results, target: CRS | None = None) -> Ground:
+    ground = flat_map(require_geometry(results.frame), target)
+    return results.stacks.top_of(ground)
 
 
 def single_map(
@@ -23,12 +29,12 @@ def single_map(
     theme = column_theme(results, column, classing, marking, categorical)
     theme = theme if page.title is None else replace(theme, title=str(page.title))
     if ax is None:
-        return sheet(flat_map(geometry), [theme], replace(page, title=None)).axes[0]
+        return sheet(_ground(results), [theme], replace(page, title=None)).axes[0]
     if not isinstance(ax, Axes):
         raise InputError(f"ax= is a {type(ax).__name__}. Pass one matplotlib Axes, or None.")
     # Other layers on the Axes are in the frame's own coordinates, and must line up.
     own = geometry.crs if ax.has_data() else None
-    fit_into(ax, flat_map(geometry, DRAWN_IN.get(ax, own) if own else None), theme, page)
+    fit_into(ax, _ground(results, DRAWN_IN.get(ax, own) if own else None), theme, page)
     return ax
 
 
@@ -36,11 +42,11 @@ def parameter_maps(results: Results, **options: Any) -> Figure:
     classing, marking, page = sort_options(options, len(results.frame))
     names = parameter_columns(results)
     themes = themes_of(results, names, names[-1], classing, marking)
-    return sheet(flat_map(require_geometry(results.frame)), list(themes.values()), page)
+    return sheet(_ground(results), list(themes.values()), page)
 
 
 def comparison_maps(results: Results, **options: Any) -> Figure:
     classing, marking, page = sort_options(options, len(results.frame))
     themes = comparison_themes(results, classing, marking)
     page = replace(page, title=results.quantity) if page.title is None else page
-    return sheet(flat_map(require_geometry(results.frame)), themes, page, shared_key=True)
+    return sheet(_ground(results), themes, page, shared_key=True)

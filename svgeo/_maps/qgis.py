@@ -15,7 +15,7 @@ from svgeo._maps.results import Results
 from svgeo._maps.themes import NON_SAMPLED_HATCH, Mark, Marking, column_theme, ink_on
 
 # A graduated style skips NULL and can list only ranges. So areas without a value, and the key's
-# entries for hatching, get ranges at numbers that no estimate reaches.
+# entries for hatching and notes, get ranges at numbers that no estimate reaches.
 _NO_VALUE = -1e300
 
 
@@ -76,6 +76,8 @@ def default_style(frame: GeoDataFrame, field_names: Mapping[str, str] | None = N
     for mark in marks:
         symbol = add_class(str(mark.label), "white", -_NO_VALUE, -_NO_VALUE)
         _add_hatch(symbol, mark, ink_on("white"), None)
+    for note in results.stacks.notes:
+        add_class(note, "white", -_NO_VALUE, -_NO_VALUE).set("alpha", "0")
     # Older QGIS releases do not read a GeoPackage's own field descriptions, but all show aliases.
     aliases = SubElement(root, "aliases")
     for suffix in filter(None, map(results.suffix_of, frame.columns)):

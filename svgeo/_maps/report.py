@@ -142,6 +142,8 @@ def _maps(results: Results, cv_threshold: Any) -> Iterator[str]:
         ax = single_map(results, results.prefix + suffix, None, cv_threshold=cv_threshold)
         return _figure(ax.figure, caption)
 
+    for note in results.stacks.notes:
+        yield f'<p class="absent">{escape(note)} The table of areas lists hidden rows too.</p>'
     yield single("estimate", "The model's estimate for each area.")
     if results.has("benchmarked"):
         yield single("benchmarked", "The estimates after benchmarking.")

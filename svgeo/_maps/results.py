@@ -12,6 +12,7 @@ from svgeo._errors import InputError, unknown_column
 from svgeo._frame import columns
 from svgeo._frame.record import KEY, optional_model
 from svgeo._maps.digits import write_column
+from svgeo._maps.stacks import Stacks, find_stacks
 
 _EXPECTED_COUNT = re.compile(r"expect|^(e|exp)_?\d*$", re.IGNORECASE)
 _ADDED_BY = {
@@ -39,6 +40,7 @@ class Results:
 
     def __init__(self, frame: pd.DataFrame, prefix: str | None = None, column: Any = None) -> None:
         self.frame = frame
+        self._stacks: Stacks | None = None
         if prefix is None and isinstance(column, str) and column in frame.columns:
             # The full name of a result says which fit is meant, and so whose hatching it gets.
             owners = [
@@ -100,6 +102,14 @@ class Results:
         else:
             non_sampled = np.isnan(self.numbers("direct")) & self.has("direct")
         return non_sampled & ~np.isnan(self.numbers("estimate"))
+
+    @property
+    def stacks(self) -> Stacks:
+        """Kept, so that a report of many maps warns of hidden rows once."""
+        # Under cached_property the warning would point at functools, not at the user's line.
+        if self._stacks is None:
+            self._stacks = find_stacks(self.frame)
+        return self._stacks
 
     @property
     def has_both_signs(self) -> bool:

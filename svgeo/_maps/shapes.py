@@ -46,6 +46,19 @@ class Shapes:
         split = len(self.vertices)
         return replace(self, vertices=coordinates[:split], points=coordinates[split:])
 
+    def of_rows(self, chosen: np.ndarray) -> "Shapes":
+        """Only the shapes of the rows under a mask. Rows keep their positions."""
+        rings, points = chosen[self.ring_rows], chosen[self.point_rows]
+        return replace(
+            self,
+            vertices=self.vertices[rings[self.ring_of_vertex]],
+            ring_starts=np.concatenate([[0], np.cumsum(np.diff(self.ring_starts)[rings])]),
+            ring_rows=self.ring_rows[rings],
+            is_hole=self.is_hole[rings],
+            points=self.points[points],
+            point_rows=self.point_rows[points],
+        )
+
     def signed_areas(self) -> np.ndarray:
         """Of each ring; positive if it runs anticlockwise."""
         if len(self.ring_rows) == 0:

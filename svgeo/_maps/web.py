@@ -50,7 +50,7 @@ def interactive_map(
 ) -> Any:
     folium = import_extra("folium", "web", "svnef.explore")
     _check(len(results.frame), options)
-    ground = web_map(require_geometry(results.frame))
+    ground = results.stacks.top_of(web_map(require_geometry(results.frame)))
     is_on_earth = ground.crs is not None
     if tiles is not None and not is_on_earth:
         warn("This map has no CRS or lies at a pole, so no base map fits it. tiles= is left out.")
