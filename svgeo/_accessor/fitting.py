@@ -67,7 +67,7 @@ class FittingMethods(FrameHolder):
         coords : pair of column names, or GeoSeries
             Locations to use instead of centroids. Columns are planar and used as given.
         graph : libpysal.graph.Graph
-            Neighbours for "car" and "multiscale", instead of queen contiguity. Its ids are the
+            Neighbours for "car" and "multiscale", instead of areas that touch. Its ids are the
             frame's index. Links count in both directions, and their weights are ignored.
         mse : {"bootstrap", "naive"}
             For "sveb" and "constant". The other methods report their posterior variance.
