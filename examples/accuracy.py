@@ -17,10 +17,10 @@ import real_data
 from common import QUIET, Replicator, print_table, ratio_with_error
 from scenarios import SCENARIOS, fit, scottish_design, simulate, square_design
 from svgeo._engine.runner import Runner
-from svgeo._frame.inputs import to_areas
-from svgeo._frame.restore import restore_inputs
-from svgeo._model.data import Areas, Options
-from svgeo._model.thinning import Errors, Study, thinning_errors
+from svgeo._inputs.model_input import model_input
+from svgeo._model.inference.thinning import Errors, Study, thinning_errors
+from svgeo._model.options import Options
+from svgeo._results.restore import restore_inputs
 
 PARTS = ("real", "scenarios", "coverage", "size")
 METHODS = ("constant", "sveb", "car", "multiscale")
@@ -29,18 +29,18 @@ _SEED = 2026  # the multiscale design was settled on other splits
 _MGWR_AREAS = 300  # beyond this, one fit takes minutes
 
 
-def _thinned(areas: Areas, methods: dict[str, Any], splits: int, n_jobs: int) -> Errors:
-    share = 0.5 if len(areas.n) <= 200 else 0.3
+def _thinned(areas: Any, methods: dict[str, Any], splits: int, n_jobs: int) -> Errors:
+    share = 0.5 if len(areas[0].n) <= 200 else 0.3
     with Runner(n_jobs) as runner:
-        return thinning_errors(Study(areas, methods, share, _SEED), splits, runner)
+        return thinning_errors(Study(*areas, methods, share, _SEED), splits, runner)
 
 
 def _real_row(case: real_data.Case, quick: bool, n_jobs: int) -> tuple[dict[str, float], str]:
     frame, call = case
     fitted = frame.svnef.fit(**call, method="constant", mse="naive", **QUIET)
-    areas = to_areas(fitted, restore_inputs(fitted), with_contiguity=True)
+    areas = model_input(fitted, restore_inputs(fitted), with_neighbours=True)
     methods: dict[str, Any] = {name: Options(name) for name in METHODS}
-    if areas.family.counts:
+    if areas[0].family.counts:
         methods |= {"esda global": peers.esda_global, "esda spatial": peers.esda_spatial}
     splits = 1 if quick else int(np.clip(20_000 // len(frame), 8, 60))
     errors = _thinned(areas, methods, splits, n_jobs)

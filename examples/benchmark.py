@@ -23,7 +23,7 @@ import shapely
 import real_data
 from common import print_table
 from paper_recipe import search_and_fit
-from svgeo._frame.contiguity import contiguity
+from svgeo._geography.contiguity import contiguity
 from synthetic_maps import synthetic_map
 
 NAIVE: dict[str, Any] = {"mse": "naive", "progress": False}

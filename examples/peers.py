@@ -11,16 +11,16 @@ from mgwr.sel_bw import Sel_BW
 from scipy import sparse
 from spglm.family import Gaussian, Poisson
 
-from svgeo._model.data import Areas
 from svgeo._model.graph import connect
+from svgeo._model.observations import Geography, Observations
 
 
-def esda_global(areas: Areas) -> np.ndarray:
+def esda_global(areas: Observations, geography: Geography) -> np.ndarray:
     return Empirical_Bayes(areas.response, areas.n).r.ravel()
 
 
-def esda_spatial(areas: Areas) -> np.ndarray:
-    neighbours = connect(areas.contiguity, areas.points)[0]
+def esda_spatial(areas: Observations, geography: Geography) -> np.ndarray:
+    neighbours = connect(geography.contiguity, geography.points)[0]
     weights = WSP(sparse.csr_matrix(neighbours), list(range(len(areas.n)))).to_W()
     with np.errstate(all="ignore"):
         rates = Spatial_Empirical_Bayes(areas.response, areas.n, weights).r.ravel()
@@ -40,8 +40,8 @@ def mgwr_fit(
         return GWR(xy, y[:, None], x, bandwidth, **options).fit()
 
 
-def mgwr_rates(areas: Areas) -> np.ndarray:
+def mgwr_rates(areas: Observations, geography: Geography) -> np.ndarray:
     """Its fitted means. Binomial counts are treated as Poisson, since mgwr takes no trials."""
     exposure = areas.n if areas.family.counts else None
-    fitted = mgwr_fit(areas.points[:, :2], areas.response, areas.design[:, 1:], exposure, 1)
+    fitted = mgwr_fit(geography.points[:, :2], areas.response, areas.design[:, 1:], exposure, 1)
     return fitted.predy.ravel() / (1 if exposure is None else exposure)

@@ -2,8 +2,8 @@
 
 from svgeo import _accessor, datasets  # noqa: F401
 from svgeo._errors import InputError, MissingExtraError, SvgeoError, SvgeoWarning
-from svgeo._frame.files.formats import read_file
-from svgeo._frame.record import Model
+from svgeo._io.files.formats import read_file
+from svgeo._model.description import Model
 from svgeo._version import __version__
 
 __all__ = [

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping
 import pandas as pd
 
 from svgeo._accessor.base import FrameHolder
-from svgeo._frame.files.fields import active_geometry
-from svgeo._frame.files.formats import write_file
-from svgeo._frame.tables.join import attach_table
+from svgeo._io.files.fields import active_geometry
+from svgeo._io.files.formats import write_file
+from svgeo._io.tables.join import attach_table
 
 
 class FileMethods(FrameHolder):
@@ -107,7 +107,7 @@ class FileMethods(FrameHolder):
         def make_style(field_names: Mapping[str, str]) -> str | None:
             if active_geometry(self._frame) is None:
                 return None
-            from svgeo._maps.qgis import default_style
+            from svgeo._plot.qgis import default_style
 
             return default_style(self._frame, field_names)
 

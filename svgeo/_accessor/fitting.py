@@ -5,7 +5,8 @@ from typing import Any
 import geopandas as gpd
 
 from svgeo._accessor.base import FrameHolder
-from svgeo._frame.record import Model, require_model
+from svgeo._model.description import Model
+from svgeo._results.record import require_model
 
 
 class FittingMethods(FrameHolder):
@@ -99,8 +100,8 @@ class FittingMethods(FrameHolder):
         >>> round(float(fit["sv_estimate"].max()), 1)
         5.5
         """
-        from svgeo._frame import fitting
-        from svgeo._frame.call import checked_call, make_runner
+        from svgeo._inputs.arguments import checked_call, make_runner
+        from svgeo._tasks.fit import fit
 
         call = checked_call(
             formula,
@@ -122,7 +123,7 @@ class FittingMethods(FrameHolder):
             approximate=approximate,
         )
         with make_runner(n_jobs, client, progress) as runner:
-            return fitting.fit(self._frame, call, runner)
+            return fit(self._frame, call, runner)
 
     @property
     def model(self) -> Model:
@@ -168,8 +169,8 @@ class FittingMethods(FrameHolder):
         >>> fit.svnef.predict(areas.head(2).to_crs(4326))["sv_sampled"].tolist()
         [False, False]
         """
-        from svgeo._frame import fitting
-        from svgeo._frame.call import make_runner
+        from svgeo._inputs.arguments import make_runner
+        from svgeo._tasks.predict import predict
 
         with make_runner(n_jobs, client, progress) as runner:
-            return fitting.predict(self._frame, other, coords, graph, runner)
+            return predict(self._frame, other, coords, graph, runner)

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from svgeo._maps.diagnostics import Evidence
-    from svgeo._maps.results import Results
+    from svgeo._plot.fitted_frame import Results
+    from svgeo._plot.panels import Evidence
 
 
 class MapMethods(FrameHolder):
@@ -76,8 +76,8 @@ class MapMethods(FrameHolder):
         >>> ax.figure.savefig("lip_cancer.pdf")
         >>> ax = fit.svnef.exceedance(1.5).svnef.plot("exceedance")
         """
-        from svgeo._maps.canvas import handed_to_pyplot
-        from svgeo._maps.choropleth import single_map
+        from svgeo._plot.canvas import handed_to_pyplot
+        from svgeo._plot.choropleth import single_map
 
         drawn = single_map(self._results(prefix, column), column, ax, **options)
         if ax is None:
@@ -104,8 +104,8 @@ class MapMethods(FrameHolder):
         >>> [ax.get_title() for ax in fit.svnef.plot_parameters().axes][1:3]
         ['Coefficient: intercept', 'Coefficient: aff']
         """
-        from svgeo._maps.canvas import handed_to_pyplot
-        from svgeo._maps.choropleth import parameter_maps
+        from svgeo._plot.canvas import handed_to_pyplot
+        from svgeo._plot.choropleth import parameter_maps
 
         return handed_to_pyplot(parameter_maps(self._results(prefix), **options))
 
@@ -129,8 +129,8 @@ class MapMethods(FrameHolder):
         >>> [ax.get_title() for ax in fit.svnef.plot_comparison(k=4).axes]
         ['Direct estimate', 'Model estimate']
         """
-        from svgeo._maps.canvas import handed_to_pyplot
-        from svgeo._maps.choropleth import comparison_maps
+        from svgeo._plot.canvas import handed_to_pyplot
+        from svgeo._plot.choropleth import comparison_maps
 
         return handed_to_pyplot(comparison_maps(self._results(prefix), **options))
 
@@ -169,8 +169,8 @@ class MapMethods(FrameHolder):
         >>> len(fit.svnef.plot_diagnostics(["cv", "qq"]).axes)
         2
         """
-        from svgeo._maps.canvas import handed_to_pyplot
-        from svgeo._maps.diagnostics import diagnostic_figure
+        from svgeo._plot.canvas import handed_to_pyplot
+        from svgeo._plot.panels import diagnostic_figure
 
         return handed_to_pyplot(diagnostic_figure(self._evidence(graph), panels, figsize))
 
@@ -214,7 +214,7 @@ class MapMethods(FrameHolder):
         --------
         >>> fit.svnef.explore().save("lip_cancer_map.html")
         """
-        from svgeo._maps.web import interactive_map
+        from svgeo._plot.web import interactive_map
 
         results = self._results(prefix, column)
         return interactive_map(results, column, name, tiles, map_kwds or {}, options)
@@ -254,7 +254,7 @@ class MapMethods(FrameHolder):
         >>> fit.svnef.report("lip_cancer.html", title="Lip cancer, 1975 to 1980").name
         'lip_cancer.html'
         """
-        from svgeo._maps.report import write_report
+        from svgeo._report.page import write_report
 
         statistics = self._frame.svnef
         return write_report(
@@ -268,12 +268,12 @@ class MapMethods(FrameHolder):
         )
 
     def _results(self, prefix: str | None = None, column: Any = None) -> Results:
-        from svgeo._maps.results import Results
+        from svgeo._plot.fitted_frame import Results
 
         return Results(self._frame, prefix, column)
 
     def _evidence(self, graph: Any) -> Evidence:
-        from svgeo._maps.diagnostics import Evidence
+        from svgeo._plot.panels import Evidence
 
         return Evidence(
             self._results(),

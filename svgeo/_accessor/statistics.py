@@ -23,8 +23,8 @@ class StatisticsMethods(FrameHolder):
         Model      cases ~ aff  (poisson)
         ...
         """
-        from svgeo._frame.call import probability
-        from svgeo._frame.summary import summarise
+        from svgeo._inputs.arguments import probability
+        from svgeo._report.summary import summarise
 
         return summarise(self._frame, probability("cv_threshold", cv_threshold))
 
@@ -70,8 +70,8 @@ class StatisticsMethods(FrameHolder):
         >>> round(float(adjusted["sv_benchmarked"] @ adjusted["expected"]), 6)
         536.0
         """
-        from svgeo._frame.benchmark import benchmark
-        from svgeo._frame.call import checked_n_boot, make_runner
+        from svgeo._inputs.arguments import checked_n_boot, make_runner
+        from svgeo._tasks.benchmark import benchmark
 
         n_boot = None if n_boot is None else checked_n_boot(n_boot)
         with make_runner(n_jobs, client, progress) as runner:
@@ -112,12 +112,12 @@ class StatisticsMethods(FrameHolder):
         >>> fit.svnef.test_variation(n_boot=19).index.tolist()
         ['intercept', 'aff', 'nu']
         """
-        from svgeo._frame import inference
-        from svgeo._frame.call import checked_n_boot, checked_seed, make_runner
+        from svgeo._inputs.arguments import checked_n_boot, checked_seed, make_runner
+        from svgeo._tasks.spatial_variation import test_variation
 
         seed = None if seed is None else checked_seed(seed)
         with make_runner(n_jobs, client, progress) as runner:
-            return inference.test_variation(self._frame, checked_n_boot(n_boot), seed, runner)
+            return test_variation(self._frame, checked_n_boot(n_boot), seed, runner)
 
     def exceedance(self, threshold: Any) -> gpd.GeoDataFrame:
         """The probability that each area's true value lies above a threshold.
@@ -139,9 +139,9 @@ class StatisticsMethods(FrameHolder):
         >>> fit.svnef.exceedance("sv_upper")["sv_exceedance"].round(3).unique().tolist()
         [0.025]
         """
-        from svgeo._frame import inference
+        from svgeo._tasks.exceedance import exceedance
 
-        return inference.exceedance(self._frame, threshold)
+        return exceedance(self._frame, threshold)
 
     def diagnostics(
         self,
@@ -176,8 +176,8 @@ class StatisticsMethods(FrameHolder):
         >>> bool(fit.svnef.diagnostics().loc["brown_test", "p_value"] > 0.05)
         True
         """
-        from svgeo._frame.call import make_runner
-        from svgeo._frame.diagnostics import diagnostics
+        from svgeo._inputs.arguments import make_runner
+        from svgeo._tasks.diagnose import diagnostics
 
         with make_runner(n_jobs, client, progress) as runner:
             return diagnostics(self._frame, by_area, graph, runner)
@@ -226,12 +226,12 @@ class StatisticsMethods(FrameHolder):
         >>> fit.svnef.compare(["sveb"], n_splits=4).index.tolist()
         ['direct', 'constant', 'sveb']
         """
-        from svgeo._frame import inference
-        from svgeo._frame.call import checked_seed, make_runner, probability, whole_number
+        from svgeo._inputs.arguments import checked_seed, make_runner, probability, whole_number
         from svgeo._limits import MAX_BOOT
+        from svgeo._tasks.compare import compare
 
         seed = None if seed is None else checked_seed(seed)
         n_splits = None if n_splits is None else whole_number("n_splits", n_splits, 1, MAX_BOOT)
         share = probability("share", share)
         with make_runner(n_jobs, client, progress) as runner:
-            return inference.compare(self._frame, methods, n_splits, share, seed, graph, runner)
+            return compare(self._frame, methods, n_splits, share, seed, graph, runner)

@@ -10,8 +10,8 @@ import numpy as np
 from svgeo._engine import sweep as compiled
 from svgeo._engine.anchors import Targets
 from svgeo._engine.compiling import TILE, address_of
+from svgeo._engine.kdtree import KERNELS, Tree
 from svgeo._engine.likelihood import DESIGN, TERM_ROWS, Likelihood, area_terms
-from svgeo._engine.neighbours import KERNELS, Tree
 from svgeo._engine.newton import Solver
 from svgeo._engine.runner import raise_if_stopped, stop_flag
 
@@ -23,7 +23,7 @@ class Smoother:
     kernel: str = "gaussian"
     bandwidth: float = np.inf
     adaptive: bool = False
-    strength: float = 0.0  # of the pull toward the constant fit, in average areas
+    strength: float = 0.0  # of the penalty toward the constant fit, in average areas
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Design:
     unit: float
 
 
-class Swept(NamedTuple):
+class SweepResult(NamedTuple):
     parameters: np.ndarray  # (replicate, member, parameter)
     status: np.ndarray  # (replicate, member)
     detail: compiled.Detail  # per target
@@ -72,12 +72,12 @@ def run_sweep(
     informative: np.ndarray,
     start: np.ndarray,
     toward: np.ndarray,
-    pull: np.ndarray,
+    penalty: np.ndarray,
     tolerance: float,
     leave_out: bool = False,
     detailed: bool = False,
     min_pivot: float = 1e-6,
-) -> Swept:
+) -> SweepResult:
     """Fit at each target. ``start`` and ``toward`` have a row for each target, or just one."""
     n_areas, q = design.columns.shape
     n_targets, n_members = len(targets.centres), len(targets.members)
@@ -121,7 +121,7 @@ def run_sweep(
     )
     described, nodes = n_targets if detailed else 0, compiled.DISPERSION_NODES
     shapes = [(q, q), (q, q), (3,), (nodes,), (nodes,)]
-    swept = Swept(
+    result = SweepResult(
         np.empty((len(responses), n_members, q)),
         np.empty((len(responses), n_members), np.uint8),
         compiled.Detail(*(np.zeros((described, *shape)) for shape in shapes)),
@@ -132,13 +132,13 @@ def run_sweep(
         block,
         settings,
         local,
-        Solver(_plain(pull), np.zeros((q, q)), np.zeros(q), np.zeros(q)),
+        Solver(_plain(penalty), np.zeros((q, q)), np.zeros(q), np.zeros(q)),
         scratch,
-        *swept,
+        *result,
         stop_flag(),
     )
     raise_if_stopped()
-    return swept
+    return result
 
 
 def evaluate_terms(terms: Callable[..., None], *inputs: np.ndarray, n_rows: int = 6) -> np.ndarray:

@@ -14,9 +14,9 @@ _MAX_STEP = 2.0  # covariates are whitened, so this means the same for every coe
 
 
 class Solver(NamedTuple):
-    """A pull toward fixed parameters, and working arrays."""
+    """A penalty toward fixed parameters, and working arrays."""
 
-    pull: np.ndarray  # the information of one average area
+    penalty: np.ndarray  # the information of one average area
     factor: np.ndarray
     step: np.ndarray
     base: np.ndarray
@@ -80,7 +80,7 @@ def objective(
     local: Likelihood,
     n_tiles: int,
     n_gradients: int,
-    pull: np.ndarray,
+    penalty: np.ndarray,
     strength: float,
     toward: np.ndarray,
     theta: np.ndarray,
@@ -91,11 +91,11 @@ def objective(
     if strength > 0.0:
         for i in range(len(theta)):
             for j in range(len(theta)):
-                force = strength * pull[i, j] * (theta[j] - toward[j])
+                force = strength * penalty[i, j] * (theta[j] - toward[j])
                 value -= 0.5 * force * (theta[i] - toward[i])
                 local.gradients[0, i] -= force
                 if j <= i:
-                    local.information[i, j] += strength * pull[i, j]
+                    local.information[i, j] += strength * penalty[i, j]
     return value
 
 
@@ -117,11 +117,11 @@ def maximise(
     squares the error at no cost.
     """
     never_inline()
-    pull, factor, step, base = solver
+    penalty, factor, step, base = solver
     p = len(theta) - 1
     best, length, longest = -math.inf, 1.0, 1.0
     for evaluation in range(_MAX_EVALUATIONS):
-        value = objective(local, n_tiles, n_gradients, pull, strength, toward, theta)
+        value = objective(local, n_tiles, n_gradients, penalty, strength, toward, theta)
         if not math.isfinite(value) and evaluation == 0:
             break
         # A very short step gains less than the rounding error of the value.

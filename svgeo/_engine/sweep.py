@@ -12,12 +12,12 @@ import numpy as np
 
 from svgeo._engine import likelihood as rows
 from svgeo._engine.compiling import TILE, entry_point, inlined, never_inline, routine
+from svgeo._engine.kdtree import Tree, bandwidth_slope, collect, kth_distance
 from svgeo._engine.likelihood import MIN_DISPERSION, Likelihood, dot, row_sum, tile_terms
-from svgeo._engine.neighbours import Tree, bandwidth_slope, collect, kth_distance
 from svgeo._engine.newton import Solver, advance, copy, maximise, newton_step, objective
 from svgeo._engine.tiles import load_areas, load_response, own_gain, remove_own
 
-LOCAL, PULLED, FAILED = 0, 1, 2
+LOCAL, PENALISED, FAILED = 0, 1, 2
 # One step cannot leave out an area that sways its own log density by more than this.
 UNSURE, _MAX_INFLUENCE = 3, 0.2
 DISPERSION_NODES = 10
@@ -99,7 +99,7 @@ def _describe(
     """What standard errors and intervals need. It overwrites the weights."""
     never_inline()
     p = len(theta) - 1
-    pull, factor, step, trial = solver
+    penalty, factor, step, trial = solver
     _copy_lower(local.information, detail.information[target])
     total, squares = detail.weights[target, 0] + strength, detail.weights[target, 1] + strength
     # This power gives the weighted likelihood the curvature of its effective sample size.
@@ -119,7 +119,7 @@ def _describe(
             gap = trial[p] - theta[p]
             detail.log_posterior[target, node] = 0.5 * gap * (p - curvature * gap)
             continue
-        value = objective(local, n_tiles, np.int64(1), pull, strength, toward, trial)
+        value = objective(local, n_tiles, np.int64(1), penalty, strength, toward, trial)
         # Laplace's method integrates the coefficients out, as in restricted likelihood.
         newton_step(local.information, score, trial[p], factor, step)
         log_determinant = 0.0
@@ -129,7 +129,7 @@ def _describe(
     for t in range(n_tiles):
         for k in range(TILE):
             local.tiles[t, rows.WEIGHT, k] *= local.tiles[t, rows.WEIGHT, k]
-    objective(local, n_tiles, np.int64(1), pull, strength, toward, theta)
+    objective(local, n_tiles, np.int64(1), penalty, strength, toward, theta)
     _copy_lower(local.information, detail.variability[target])
 
 
@@ -222,7 +222,7 @@ def sweep(
                 areas = found[t * TILE : min(count, (t + 1) * TILE)]
                 evidence += load_response(response, informative, areas, tiles[t])
             identified = enough_weight and evidence >= _MIN_INFORMATIVE * heaviest
-            outcome = LOCAL if identified or settings.strength > 0.0 else PULLED
+            outcome = LOCAL if identified or settings.strength > 0.0 else PENALISED
             strength = 0.0
             while outcome != FAILED:
                 strength = settings.strength if outcome == LOCAL else _FALLBACK_STRENGTH
@@ -235,7 +235,7 @@ def sweep(
                 outcome += 1
             if outcome == FAILED:
                 copy(toward, theta)
-                objective(local, n_tiles, np.int64(1), solver.pull, strength, toward, theta)
+                objective(local, n_tiles, np.int64(1), solver.penalty, strength, toward, theta)
 
             for member in range(begin, end):
                 copy(local.gradients[0], score)

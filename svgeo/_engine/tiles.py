@@ -4,7 +4,7 @@ import numpy as np
 
 from svgeo._engine import likelihood as rows
 from svgeo._engine.compiling import TILE, never_inline, reordering, routine
-from svgeo._engine.neighbours import kernel_weight
+from svgeo._engine.kdtree import kernel_weight
 
 
 @routine

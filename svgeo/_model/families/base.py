@@ -6,19 +6,44 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from svgeo._engine.fitter import evaluate_terms
+from svgeo._errors import InputError
 
 Array = Any  # a NumPy array or scalar
+TO_MISSING = "set the response to missing to have the area predicted"
+
+
+@dataclass(frozen=True)
+class Reported:
+    """A response and its size as the user gave them, with what a message needs to name them."""
+
+    response: np.ndarray  # NaN where missing
+    size: np.ndarray
+    response_label: str
+    size_label: str
+    name_rows: Callable[[np.ndarray], str]
+    notes: list[str]  # a check adds its warnings here
+
+    def refuse(self, rows: np.ndarray, fault: str, fix: str) -> None:
+        if rows.any():
+            raise InputError(f"{fault} in {self.name_rows(rows)}. {fix}")
 
 
 class Family(ABC):
     name: str
     aliases: tuple[str, ...]
+    #: Words for reports and figures: the sampling distribution, the conjugate model, and n.
+    likelihood_name: str
+    model_name: str
+    size_name: str
+    #: Whether the estimate can be a relative risk, which maps centre on one.
+    has_relative_risk: bool = False
     #: Compiled: the marginal log density of a tile of areas. See ``_engine.likelihood``.
     terms: Callable[..., None]
     #: (v0, v1, v2) of the quadratic variance function Q.
@@ -29,6 +54,14 @@ class Family(ABC):
     counts: bool = True
     #: What the data lack when no area is ``informative``.
     uninformative: str = ""
+
+    def precision(self, size: Array, argument: str, moe_level: float) -> Array:
+        """The paper's n, from the values that were given as this argument of ``fit``."""
+        return size
+
+    @abstractmethod
+    def check(self, given: Reported, n: np.ndarray) -> np.ndarray:
+        """Refuse values that the family cannot have, and return which rows have data."""
 
     @abstractmethod
     def mean(self, eta: Array) -> Array: ...
@@ -55,11 +88,11 @@ class Family(ABC):
 
     @abstractmethod
     def quantile(self, probability: float, mean: Array, variance: Array) -> Array:
-        """Of the conjugate distribution with these moments."""
+        """A quantile of the conjugate distribution with these moments."""
 
     @abstractmethod
     def survival(self, value: Array, mean: Array, variance: Array) -> Array:
-        """Of the conjugate distribution with these moments."""
+        """The probability above ``value`` under the conjugate distribution with these moments."""
 
     @abstractmethod
     def residual(self, response: Array, n: Array, mean: Array, tau: Array) -> Array:
@@ -76,7 +109,10 @@ class Family(ABC):
         return (response + prior * overall) / (n + prior)
 
     def marginal_terms(self, response: Array, n: Array, eta: Array, tau: Array, rows: int) -> Array:
-        """The first ``rows`` of: log density, by eta, by d, by eta eta, by eta d, by d d."""
+        """The marginal log density and its derivatives in eta and d = log(tau), stacked.
+
+        The order is the value, eta, d, eta eta, eta d and d d; only the first ``rows`` are kept.
+        """
         return evaluate_terms(self.terms, response, n, eta, np.maximum(tau, 1e-13 / n), n_rows=rows)
 
     def log_density(self, response: Array, n: Array, eta: Array, tau: Array) -> Array:
@@ -115,6 +151,11 @@ class Family(ABC):
         truth, varies = mean.copy(), tau > 0
         truth[varies] = self.draw_means(rng, mean[varies], tau[varies])
         return self.draw_response(rng, truth, n)
+
+
+def precision_of(tau: Array) -> Array:
+    """nu, which is infinite on the boundary."""
+    return np.divide(1.0, tau, out=np.full(np.shape(tau), np.inf), where=np.asarray(tau) > 0)
 
 
 def mid_score(below: Array, at: Array) -> Array:

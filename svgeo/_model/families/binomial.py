@@ -16,7 +16,8 @@ from svgeo._engine.special import (
     log_rising,
     set_rising,
 )
-from svgeo._model.families.base import Array, Family, mid_score
+from svgeo._model.families.base import Array, Reported, mid_score
+from svgeo._model.families.counts import CountFamily
 
 _MAX_ETA = 36.0  # beyond it, 1 - m rounds to zero
 _EVENTS, _OTHERS, _TRIALS, _ODDS = (SPARE + k * RISING_SIZE for k in range(4))
@@ -61,9 +62,10 @@ def _shapes(mean: Array, variance: Array) -> tuple[Array, Array]:
     return nu * mean, nu * (1 - mean)
 
 
-class Binomial(Family):
+class Binomial(CountFamily):
     name = "binomial"
     aliases = ("binomial-beta", "beta-binomial")
+    likelihood_name, model_name, size_name = "binomial", "binomial-beta", "Trials"
     terms = staticmethod(binomial_terms)
     variance_coefficients = (0.0, 1.0, -1.0)
     bounds = (0.0, 1.0)
@@ -71,6 +73,15 @@ class Binomial(Family):
     uninformative = (
         "every area is at 0% or 100%, so sampling noise cannot be told from real differences"
     )
+
+    def check(self, given: Reported, n: np.ndarray) -> np.ndarray:
+        observed = super().check(given, n)
+        given.refuse(
+            given.response > n,
+            f"The count {given.response_label} is above its trials, {given.size_label},",
+            "Check that the two are not swapped, and that the response is no rate or percentage.",
+        )
+        return observed
 
     def mean(self, eta: Array) -> Array:
         return special.expit(np.clip(eta, -_MAX_ETA, _MAX_ETA))

@@ -8,7 +8,7 @@ from scipy import special
 from svgeo._engine.compiling import TILE
 from svgeo._engine.likelihood import read_area, write_area
 from svgeo._engine.special import log
-from svgeo._model.families.base import Array, Family
+from svgeo._model.families.base import TO_MISSING, Array, Family, Reported
 
 
 def gaussian_terms(tile: Any, out: Any) -> None:
@@ -27,14 +27,39 @@ def gaussian_terms(tile: Any, out: Any) -> None:
         )
 
 
+def _is_zero_error(response: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Standard errors that are zero but for rounding, as survey software gives for one cluster."""
+    scale = np.nanquantile(np.r_[error[~np.isnan(response)], 0.0], 0.95)
+    size = np.where(np.abs(response) > 1e-6 * scale, np.abs(response), scale)
+    return ~(error > 0) | (error < 1e-7 * np.minimum(size, 10 * scale))
+
+
 class Gaussian(Family):
     name = "gaussian"
     aliases = ("fay-herriot",)
+    likelihood_name, model_name, size_name = "Gaussian", "Fay-Herriot", "1 / sampling variance"
     terms = staticmethod(gaussian_terms)
     variance_coefficients = (1.0, 0.0, 0.0)
     bounds = (-np.inf, np.inf)
     size_arguments = ("variance", "se", "moe")
     counts = False
+
+    def precision(self, size: Array, argument: str, moe_level: float) -> Array:
+        error = size / special.ndtri(0.5 + moe_level / 2) if argument == "moe" else size
+        variance = error if argument == "variance" else error**2
+        return 1 / np.where((size > 0) & (variance > 1e-300), variance, np.nan)
+
+    def check(self, given: Reported, n: np.ndarray) -> np.ndarray:
+        observed = ~np.isnan(given.response)
+        given.refuse(
+            observed & _is_zero_error(given.response, np.where(n > 0, n, np.inf) ** -0.5),
+            f"The sampling variance, standard error or margin in {given.size_label} is not "
+            "positive, or is zero but for rounding,",
+            "A survey gives that where an area has one cluster, or a share of 0 or 1; it does not "
+            "make the value exact. Use a smoothed variance there. You can also "
+            f"{TO_MISSING}, but dropping shares of zero makes all the estimates too high.",
+        )
+        return observed
 
     def mean(self, eta: Array) -> Array:
         return eta

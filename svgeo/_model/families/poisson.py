@@ -8,7 +8,8 @@ from scipy import special
 from svgeo._engine.compiling import TILE
 from svgeo._engine.likelihood import SPARE, read_area, write_area
 from svgeo._engine.special import clip, exp, get_rising, log1p_pair, log_rising, set_rising
-from svgeo._model.families.base import Array, Family, mid_score
+from svgeo._model.families.base import Array, mid_score
+from svgeo._model.families.counts import CountFamily
 
 _MAX_ETA = 80.0
 
@@ -39,9 +40,11 @@ def poisson_terms(tile: Any, out: Any) -> None:
         )
 
 
-class Poisson(Family):
+class Poisson(CountFamily):
     name = "poisson"
     aliases = ("poisson-gamma",)
+    likelihood_name, model_name, size_name = "Poisson", "Poisson-gamma", "Exposure"
+    has_relative_risk = True
     terms = staticmethod(poisson_terms)
     variance_coefficients = (0.0, 1.0, 0.0)
     bounds = (0.0, np.inf)

@@ -1,30 +1,18 @@
-"""The estimators. Each module has ``fit(sample, options, runner) -> Estimates``."""
+"""The estimators. A new one is a folder with a subclass of ``Method``, listed here."""
 
-from importlib import import_module
-from typing import NamedTuple
+from svgeo._errors import choose
+from svgeo._model.methods.base import Method
+from svgeo._model.methods.car import Car
+from svgeo._model.methods.constant import Constant
+from svgeo._model.methods.multiscale import Multiscale
+from svgeo._model.methods.sveb import Sveb
 
-import numpy as np
-
-from svgeo._engine.runner import Runner
-from svgeo._model.data import Estimates, Options
-from svgeo._model.sample import Sample
-
-
-class Method(NamedTuple):
-    has_bandwidth: bool  # one that the user may set
-    uses_contiguity: bool
-    bootstraps: bool  # otherwise its MSE is a posterior variance
-
-
-METHODS = {
-    "sveb": Method(True, False, True),
-    "constant": Method(False, False, True),
-    "car": Method(False, True, False),
-    "multiscale": Method(False, True, False),
+METHODS: dict[str, Method] = {
+    method.name: method for method in (Sveb(), Constant(), Car(), Multiscale())
 }
+#: Every method is scored against this one.
+BASELINE = Constant.name
 
 
-def estimate(sample: Sample, options: Options, runner: Runner) -> Estimates:
-    """In the order of the areas that the sample was made from."""
-    fitted = import_module(f"{__name__}.{options.method}").fit(sample, options, runner)
-    return fitted.reordered(np.argsort(sample.order))
+def method_named(name: str) -> Method:
+    return METHODS[choose("method", name, METHODS)]

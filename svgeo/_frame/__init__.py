@@ -1,1 +1,0 @@
-"""GeoDataFrames to arrays and back: formulas, checks, locations, the record, files."""

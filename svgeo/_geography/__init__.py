@@ -1,0 +1,1 @@
+"""Where the areas are, and which of them are neighbours."""

@@ -1,0 +1,1 @@
+"""Reading and checking a call's arguments and a frame's columns."""

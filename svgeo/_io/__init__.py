@@ -1,0 +1,1 @@
+"""Joining tables to areas, and writing and reading result files."""

@@ -1,0 +1,157 @@
+"""Giving each column of a file its type."""
+
+import datetime
+import re
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svgeo._errors import InputError
+from svgeo._inputs import numbers
+from svgeo._inputs.markers import without_flag
+from svgeo._io.tables.grid import Grid
+from svgeo._io.tables.missing import Markers, warn_of_markers
+
+_INFINITIES = {"inf", "-inf"}
+_BOOLEANS = {"true": True, "false": False}
+# float64 holds every integer of this many digits; longer ones are identifiers.
+_EXACT_DIGITS = 15
+_CODE = re.compile(rf"^(?:0[0-9][0-9.,]*|[0-9]{{{_EXACT_DIGITS + 1},}})$", re.MULTILINE)
+_NOT_PLAIN = re.compile(r"[^0-9.eE+\-\n]")
+
+
+def trim(cell: Any) -> Any:
+    """Also unwraps ="01001", the form in which some programs protect leading zeros from Excel."""
+    if not isinstance(cell, str):
+        return cell
+    text = cell.strip()
+    return text[2:-1] if text.startswith('="') and text.endswith('"') else text
+
+
+@dataclass
+class _Column:
+    """A column as its distinct cells, so that each is looked at once."""
+
+    name: str
+    codes: np.ndarray
+    cells: list[Any]
+    lines: pd.Index
+
+    def __post_init__(self) -> None:
+        self.texts = [cell for cell in self.cells if isinstance(cell, str) and cell]
+        joined = "\n".join(self.texts)
+        self.plain = _NOT_PLAIN.search(joined) is None and _all_floats(self.texts)
+        self.words = [] if self.plain else [text for text in self.texts if _is_word(text)]
+        self.holds_numbers = (
+            _CODE.search(joined) is None
+            and all(type(cell) in (str, int, float) for cell in self.cells)
+            and not (self.words and numbers.is_categorical(self.expand(self.cells), self.name))
+        )
+        bare = map(without_flag, self.texts) if self.words else self.texts
+        self.evidence = numbers.decimal_evidence(bare) if self.holds_numbers else {}
+
+    def expand(self, cells: Any, dtype: Any = object) -> pd.Series:
+        return pd.Series(cells, dtype=dtype).take(self.codes).reset_index(drop=True)
+
+    def locate(self, text: str) -> str:
+        cell = next(cell for cell in self.texts if text in (cell, without_flag(cell)))
+        line = self.lines[np.argmax(self.codes == self.cells.index(cell))]
+        return f"{cell!r} in column {self.name!r} on line {line}"
+
+
+def _all_floats(texts: list[str]) -> bool:
+    try:
+        list(map(float, texts))
+    except ValueError:
+        return False
+    return True
+
+
+def _is_word(text: str) -> bool:
+    lower = text.lower()
+    return not (numbers.is_number(text) or lower in numbers.MISSING_WORDS or lower in _INFINITIES)
+
+
+def type_columns(
+    grid: Grid, chosen: np.ndarray, key: str | None, decimal: str | None, markers: Markers
+) -> pd.DataFrame:
+    """The rows under a mask, with numbers read as numbers. The key stays as it was typed."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal={decimal!r} is not known. Use '.' or ','.")
+    columns = {}
+    for name, column in grid.cells(chosen).items():
+        codes, distinct = pd.factorize(column)
+        cells = [trim(cell) for cell in distinct.tolist()]
+        if name != key:
+            cells = markers.clean_cells(name, cells)
+        columns[name] = _Column(name, codes, cells, column.index)
+    in_file = {mark for name, c in columns.items() if name != key for mark in c.evidence} - {"both"}
+    if decimal is None and not in_file and any(c.evidence for c in columns.values()):
+        # Rows that match no area may still show the file's decimal mark.
+        spots = [i for i, n in enumerate(grid.names) if n and n != key and columns[n].holds_numbers]
+        rows = (row for row in compress(grid.rows, ~chosen) if len(row) == len(grid.names))
+        others = (row[i].strip() for row in rows for i in spots if isinstance(row[i], str))
+        in_file = set(numbers.decimal_evidence(others)) - {"both"}
+    typed = {
+        name: _as_numbers(column, decimal or _find_decimal(column, in_file, grid), grid.source)
+        if column.holds_numbers and name != key
+        else _as_labels(column)
+        for name, column in columns.items()
+    }
+    return pd.DataFrame(typed)
+
+
+def _find_decimal(column: _Column, in_file: set[str], grid: Grid) -> str:
+    marks = set(column.evidence) - {"both"}
+    if marks or not column.evidence:
+        return "," if marks == {","} else "."
+    if len(in_file) == 1:
+        return next(iter(in_file))
+    # Commas between cells imply decimal points, unless 1.234 stands beside a count such as 567.
+    if grid.delimiter == "," and not in_file and all("." in text for text in column.texts):
+        return "."
+    raise InputError(
+        f"{grid.source} has {column.locate(column.evidence['both'])}, and nothing in the file "
+        "settles whether that mark separates thousands or decimals. Pass the file's decimal mark "
+        "to svnef.attach, as decimal='.' or decimal=','."
+    )
+
+
+def _as_labels(column: _Column) -> pd.Series:
+    cells = [None if cell == "" else cell for cell in column.cells]
+    filled = [cell for cell in cells if cell is not None]
+    if filled and all(str(cell).lower() in _BOOLEANS for cell in filled):
+        flags = [_BOOLEANS.get(str(cell).lower()) for cell in cells]
+        return column.expand(flags, bool if len(filled) == len(cells) else "boolean")
+    if not all(isinstance(cell, datetime.date) for cell in filled):
+        cells = [None if cell is None else str(cell) for cell in cells]
+    return column.expand(cells, None)
+
+
+def _as_numbers(column: _Column, decimal: str, source: str) -> pd.Series:
+    def respell(cell: Any) -> str:
+        if not isinstance(cell, str) or cell.lower() in _INFINITIES:
+            return str(cell)
+        if cell.lower() in numbers.MISSING_WORDS:
+            return ""
+        # A flagged number is respelled too, so that the column keeps to one decimal mark.
+        number = without_flag(cell) if column.words else cell
+        plain = numbers.plain_spelling(number, decimal)
+        if plain is None and numbers.is_number(number):
+            raise InputError(
+                f"{source} has {column.locate(cell)}, which does not fit the decimal mark "
+                f"{decimal!r}. Correct the file to one form, or pass the right decimal=."
+            )
+        return cell if plain is None else plain + cell[len(number) :]
+
+    texts = list(map(str if column.plain and decimal == "." else respell, column.cells))
+    if column.words:
+        warn_of_markers(column.name, list(dict.fromkeys(column.words)))
+        return column.expand([text or None for text in texts], None)
+    values = np.array([float(text) if text else np.nan for text in texts])
+    exact = (np.abs(values) < 10**_EXACT_DIGITS).all()
+    whole = exact and all(text.lstrip("+-").isdigit() for text in texts)
+    return column.expand(values.astype(np.int64) if whole else values, None)

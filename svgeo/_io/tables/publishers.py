@@ -1,0 +1,51 @@
+"""The layouts of Eurostat's and CDC WONDER's downloads."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+from svgeo._errors import listing, warn
+from svgeo._io.tables.grid import Grid, Row, count_filled
+
+# Such as "unit,sex,geo\TIME_PERIOD": the dimensions of the rows, then that of the columns.
+_EUROSTAT_HEADING = re.compile(r'"?(\w+(?:,\w+)*)(\\\w+)?"? *\t *\S')
+
+
+def eurostat_dimensions(text: str, key: Any) -> list[str]:
+    """The names of the columns that a file packs into its first one. Most files have none."""
+    match = _EUROSTAT_HEADING.match(text)
+    if match is None:
+        return []
+    names, across, wanted = match[1].split(","), match[2] or "", str(key).casefold()
+    if wanted == (names[-1] + across).casefold():
+        names[-1] += across
+    return names if across or (len(names) > 1 and wanted in map(str.casefold, names)) else []
+
+
+def unpack_dimensions(rows: list[Row], names: list[str], key: Any) -> list[Row]:
+    """Give each dimension a column, unless the packed column itself is the key."""
+    if rows[0][0].strip().casefold() == str(key).casefold():
+        return rows
+    body = [(*row[0].split(","), *row[1:]) if row else row for row in rows[1:]]
+    return [(*names, *rows[0][1:]), *body]
+
+
+def without_wonder_totals(grid: Grid) -> Grid:
+    """A subtotal carries its area's code, so it would pass for a row of that area."""
+    if grid.names[0] != "Notes":
+        return grid
+    notes = [str(row[0]).strip() for row in grid.rows]
+    rules = (i for i, row in enumerate(grid.rows) if notes[i] == "---" and count_filled(row) == 1)
+    end = next(rules, len(notes))
+    # A total leaves blank the columns that it adds up over.
+    width = sum(map(bool, grid.names))
+    totals = [i for i in range(end) if notes[i] == "Total" and count_filled(grid.rows[i]) < width]
+    kept = sorted(set(range(end)).difference(totals))
+    if not kept:
+        return grid
+    if totals:
+        warn(
+            f"{grid.source} has totals on line {listing([grid.lines[i] for i in totals])}, marked "
+            "'Total' in its column 'Notes'. They add up other rows, and were left out."
+        )
+    return replace(grid, rows=[grid.rows[i] for i in kept], lines=[grid.lines[i] for i in kept])

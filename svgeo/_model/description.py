@@ -1,0 +1,79 @@
+"""The description of a fit, as users see it and as the model record stores it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """What was fitted, as returned by ``fit.svnef.model``. Read-only.
+
+    Attributes
+    ----------
+    formula, family, method, kernel, adaptive, distance, mse, n_boot, seed, level, prefix
+        The arguments of the fit, in their standard spelling.
+    bandwidth : float
+        In ``bandwidth_unit``. It is ``inf`` where the coefficients are the same everywhere.
+    bandwidth_unit : str
+        "km", "neighbours", "standard deviations", or the unit of planar coordinates.
+    bandwidth_selected : bool
+        Whether the data chose the bandwidth.
+    cv_score, constant_cv_score : float
+        Summed leave-one-out log density of this model, and of the constant model.
+    cv_curve : tuple of (bandwidth, score)
+        Every bandwidth tried, in ascending order.
+    constant : mapping
+        The constant model: "intercept", each term, and "nu".
+    terms : mapping
+        Each term, and the suffix of its ``beta_`` and ``se_`` columns.
+    n_areas, n_sampled : int
+        Rows in the frame, and rows in the likelihood.
+    neighbours : float
+        Median sum of kernel weights: how many areas' worth of data a typical local fit uses.
+    effective_parameters : float
+        Trace of the local regression's hat matrix.
+    approximate : bool
+        Whether anchor points were used.
+    approximation_error : float or None
+        Largest error of an estimate, in RMSEs, over a sample of areas refitted exactly.
+    details : mapping
+        Numbers particular to the method, such as the variances of the CAR model.
+    notes : tuple of str
+        Warnings that the fit gave.
+    version : str
+        The version of svgeo that made the fit.
+
+    Examples
+    --------
+    >>> round(fit.svnef.model.constant["nu"], 2)
+    2.13
+    """
+
+    formula: str
+    family: str
+    method: str
+    kernel: str
+    adaptive: bool
+    distance: str
+    mse: str
+    n_boot: int
+    seed: int
+    level: float
+    prefix: str
+    bandwidth: float
+    bandwidth_unit: str
+    bandwidth_selected: bool
+    cv_score: float
+    constant_cv_score: float
+    cv_curve: tuple[tuple[float, float], ...] = field(repr=False)
+    constant: Mapping[str, float]
+    terms: Mapping[str, str] = field(repr=False)
+    n_areas: int
+    n_sampled: int
+    neighbours: float
+    effective_parameters: float
+    approximate: bool
+    approximation_error: float | None
+    details: Mapping[str, float]
+    notes: tuple[str, ...] = field(repr=False)
+    version: str

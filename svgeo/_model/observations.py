@@ -1,0 +1,51 @@
+"""What every method is given: the observations, and the geography of their areas."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from svgeo._model.families import Family
+
+Record = TypeVar("Record")
+
+
+def take_rows(record: Record, rows: np.ndarray) -> Record:
+    """A copy of a dataclass with these rows of each of its arrays."""
+    source: Any = record
+    values = {item.name: getattr(source, item.name) for item in fields(source)}
+    return replace(source, **{k: v[rows] for k, v in values.items() if isinstance(v, np.ndarray)})
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Checked data, with one row for each value to estimate.
+
+    A non-sampled row has ``n`` zero, and its response is ignored.
+    """
+
+    family: Family
+    response: np.ndarray
+    n: np.ndarray
+    design: np.ndarray
+    terms: tuple[str, ...]
+    area: np.ndarray  # each row's position in the Geography
+    added: np.ndarray  # rows given to ``predict``, which must leave the fit to the others as it was
+
+    def canonical_order(self, geography: "Geography", rows: np.ndarray) -> np.ndarray:
+        """These rows in an order that depends on the data alone: not on row order or the CRS."""
+        response = np.where(self.n > 0, self.response, 0)
+        keys = [*geography.points[self.area].T, *self.design.T[::-1], self.n, response]
+        return rows[np.lexsort([key[rows] for key in keys])]
+
+
+@dataclass(frozen=True)
+class Geography:
+    """One row for each area."""
+
+    points: np.ndarray  # three coordinates, in the unit of the bandwidth
+    contiguity: Any = None  # a symmetric sparse matrix, for the methods that use neighbours
+
+    def take(self, areas: np.ndarray) -> "Geography":
+        links = None if self.contiguity is None else self.contiguity[areas][:, areas]
+        return Geography(self.points[areas], links)

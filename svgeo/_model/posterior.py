@@ -1,0 +1,72 @@
+"""What every method gives back: a posterior for each row, and an account of how it was fitted."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from svgeo._model.families import Family
+from svgeo._model.observations import take_rows
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The distribution of each row's true value, behind intervals and exceedance probabilities.
+
+    It is the family's conjugate distribution, so it never leaves the family's range. Its mean is
+    the estimate, and its variance includes the error of the parameters.
+    """
+
+    family: Family
+    mean: np.ndarray
+    variance: np.ndarray
+
+    @property
+    def _positive_variance(self) -> np.ndarray:
+        return np.maximum(self.variance, np.maximum((1e-14 * self.mean) ** 2, 1e-300))
+
+    def quantile(self, probability: float) -> np.ndarray:
+        return self.family.quantile(probability, self.mean, self._positive_variance)
+
+    def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        tail = (1 - level) / 2
+        lower, upper = self.quantile(tail), self.quantile(1 - tail)
+        # The mean of a very skewed distribution can lie beyond its upper quantile.
+        return np.minimum(lower, self.mean), np.maximum(upper, self.mean)
+
+    def exceedance(self, threshold: np.ndarray) -> np.ndarray:
+        chance = self.family.survival(threshold, self.mean, self._positive_variance)
+        return np.where((self.variance == 0) & (self.mean == threshold), 0.0, chance)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """A method's result. Each array has one row for each observation, and tau is 1 / nu.
+
+    A method leaves out the values from ``cv_score`` on that have no meaning for it. They are
+    described, under the same names, in ``svgeo.Model``.
+    """
+
+    posterior: Posterior
+    mse: np.ndarray
+    prior_mean: np.ndarray
+    tau: np.ndarray
+    beta: np.ndarray
+    se: np.ndarray
+    left_out_mean: np.ndarray  # the prior when the row's own datum is left out
+    left_out_tau: np.ndarray
+    effective_n: np.ndarray  # how many areas' worth of data the row's prior rests on
+    flags: dict[str, np.ndarray]
+    constant: tuple[float, ...] = ()  # the constant model's coefficients, then its nu
+    cv_score: float = np.nan
+    constant_cv_score: float = np.nan
+    effective_parameters: float = np.nan
+    bandwidth: float = np.inf
+    cv_curve: tuple[tuple[float, float], ...] = ()
+    approximate: bool = False
+    approximation_error: float | None = None
+    details: dict[str, float] = field(default_factory=dict)
+
+    def take(self, rows: np.ndarray) -> "Fit":
+        flags = {word: mask[rows] for word, mask in self.flags.items()}
+        posterior = take_rows(self.posterior, rows)
+        return replace(take_rows(self, rows), posterior=posterior, flags=flags)

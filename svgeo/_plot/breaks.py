@@ -1,0 +1,148 @@
+"""Where to cut finite values into classes. A class holds its upper end.
+
+The areas are classed by the rounded breaks, so a legend is exactly true.
+"""
+
+import inspect
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from svgeo._errors import InputError, choose
+from svgeo._plot.digits import decimals_for, places_in, round_outward, round_within
+
+_random_state_lock = threading.Lock()
+
+
+def quantile_breaks(values: np.ndarray, k: int, center: float | None) -> list[float]:
+    """About as many areas in each class, with a break at the centre. Values are sorted."""
+    if center is None or not values[0] < center < values[-1] or k < 2:
+        return _rounded_quantiles(values, k, values[0], values[-1])
+    below, above = values[values <= center], values[values > center]
+    # A side with few areas still needs two classes if its values lie far out.
+    reaches = center - values[0], values[-1] - center
+    fewest = [2 if k > 4 and reach > max(reaches) / 2 else 1 for reach in reaches]
+    k_below = int(np.clip(round(k * len(below) / len(values)), fewest[0], k - fewest[1]))
+    return [
+        *_rounded_quantiles(below, k_below, values[0], center),
+        center,
+        *_rounded_quantiles(above, k - k_below, center, values[-1]),
+    ]
+
+
+def _rounded_quantiles(values: np.ndarray, k: int, low: float, high: float) -> list[float]:
+    tied = values == low
+    if k > 1 and not tied.all() and tied.sum() > max(len(values) / k, 1):
+        # A pile at the bottom, usually zeros, gets a class of its own.
+        return [float(low), *_rounded_quantiles(values[~tied], k - 1, low, high)]
+    cuts = np.unique(np.quantile(values, np.arange(1, k) / k))
+    cuts = cuts[(cuts > low) & (cuts < high)]
+    return _round_between(cuts, low, high, share=0.2)
+
+
+def equal_breaks(low: float, high: float, k: int, center: float | None) -> list[float]:
+    """Classes of one width, which depend on no data; one break is at the centre."""
+    step = round_within((high - low) / k, (high - low) / k / 50)
+    if center is None or not low < center < high:
+        cuts = low + step * np.arange(1, k)
+    else:
+        cuts = center + step * np.arange(-k, k + 1)
+    inside = (cuts > low + step / 4) & (cuts < high - step / 4) | (cuts == center)
+    return [round_within(float(cut), step / 50) if cut != center else cut for cut in cuts[inside]]
+
+
+def _round_between(cuts: np.ndarray, low: float, high: float, share: float) -> list[float]:
+    gaps = np.diff([low, *cuts, high])
+    room = share * np.minimum(gaps[:-1], gaps[1:])
+    return [round_within(float(cut), float(gap)) for cut, gap in zip(cuts, room, strict=True)]
+
+
+@contextmanager
+def _fixed_random_state() -> Iterator[None]:
+    """mapclassify takes no seed and draws from NumPy's global state, so that is borrowed."""
+    with _random_state_lock:
+        state = np.random.get_state(legacy=False)
+        np.random.seed(0)
+        try:
+            yield
+        finally:
+            np.random.set_state(state)
+
+
+def scheme_breaks(
+    values: np.ndarray, scheme: str, k: int, options: Mapping[str, Any]
+) -> list[float]:
+    """The breaks of a mapclassify scheme, shortened only where no area changes class."""
+    import mapclassify
+
+    by_key = {name.lower(): name for name in mapclassify.CLASSIFIERS}
+    key = choose("scheme", str(scheme).replace("_", "").replace(" ", ""), ["auto", *by_key])
+    if key == "userdefined":
+        return given_breaks(options.get("bins"))
+    classifier = getattr(mapclassify, by_key[key])
+    takes_k = "k" in inspect.signature(classifier).parameters
+    try:
+        with _fixed_random_state(), warnings.catch_warnings():
+            # Ties leave fewer classes than asked for, which the legend shows.
+            warnings.filterwarnings("ignore", message="Not enough unique values|Setting k")
+            # The Jenks-Caspall search never ends once it has met an empty class.
+            warnings.filterwarnings("error", "Mean of empty slice", RuntimeWarning)
+            bins = classifier(values, **({"k": k} if takes_k else {}) | dict(options)).bins
+    except (TypeError, ValueError, IndexError, RuntimeWarning) as error:
+        raise InputError(
+            f"scheme={scheme!r} cannot class these values with classification_kwds="
+            f"{dict(options)!r} ({error}). Change those, or use scheme='auto'."
+        ) from error
+    cuts = np.unique(np.asarray(bins, dtype=float))
+    cuts = cuts[(cuts >= values[0]) & (cuts < values[-1])]
+    gaps = np.diff([values[0], *cuts, values[-1]])
+    return [_shortened(float(cut), values, gaps[i : i + 2]) for i, cut in enumerate(cuts)]
+
+
+def _shortened(cut: float, values: np.ndarray, gaps: np.ndarray) -> float:
+    following = values[np.searchsorted(values, cut, side="right")]
+    last_inside = values[np.searchsorted(values, cut, side="right") - 1]
+    coarsest = decimals_for(gaps[gaps > 0].min() / 10)
+    for places in range(coarsest, coarsest + 8):
+        for near in (round(cut, places), round_outward(cut, places, 1)):
+            if last_inside <= near < following:
+                return near
+    return cut
+
+
+def given_breaks(bins: Any) -> list[float]:
+    try:
+        cuts = np.asarray(bins, dtype=float)
+    except (TypeError, ValueError):
+        cuts = np.array(np.nan)
+    if cuts.ndim != 1 or len(cuts) == 0 or np.isnan(cuts).any() or (np.diff(cuts) <= 0).any():
+        raise InputError(
+            f"The bins {bins!r} are not ascending numbers. "
+            "Pass them like classification_kwds={'bins': [0.5, 1, 2]}."
+        )
+    return cuts[np.isfinite(cuts)].tolist()
+
+
+def with_ends(cuts: list[float], low: float, high: float) -> list[float]:
+    """The breaks between two ends, rounded outward, that hold every value from low to high."""
+    if not cuts:
+        places = decimals_for((high - low) / 10)
+        return [round_outward(low, places, -1), round_outward(high, places, 1)]
+
+    def end(value: float, direction: int, cut: float) -> float:
+        if value == cut:
+            return value
+        places = max(map(places_in, (cuts[:2] if direction < 0 else cuts[-2:])))
+        places = max(places, decimals_for(abs(value - cut) / 2))
+        if value != 0:
+            # Three digits describe a distant end, and one keeps a small end from reading as zero.
+            enough = max(decimals_for(abs(value)) + 2, decimals_for(abs(value - cut) / 2))
+            places = max(min(places, enough), decimals_for(abs(value)))
+        return round_outward(value, places, direction)
+
+    bottom = end(min(low, cuts[0]), -1, cuts[0])
+    return [bottom, *cuts, *([end(high, 1, cuts[-1])] if high > cuts[-1] else [])]

@@ -1,0 +1,237 @@
+"""Classes of values with their labels and colours: the content of a legend."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from numbers import Integral, Real
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.colors import Colormap, ListedColormap, to_hex
+
+from svgeo._errors import InputError
+from svgeo._plot import breaks
+from svgeo._plot.digits import write, write_aligned, write_short
+
+MISSING = -1
+MAX_CLASSES = 50
+SHADES = 100
+
+# ColorBrewer ramps and the Okabe-Ito set, which all stay distinct under colour blindness.
+_SEQUENTIAL = "YlGnBu"
+_DIVERGING = "RdBu_r"
+_NEUTRAL = "#f5edcb"  # The ramp's own middle is white, like a lake or a gap in the map.
+_CATEGORICAL = ["#56b4e9", "#e69f00", "#009e73", "#f0e442", "#0072b2", "#d55e00", "#cc79a7", "#333"]
+_INFINITE = {np.inf: "#14071c", -np.inf: "#e69f00"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Classing:
+    """How the user asks for values to be classed. The names are those of GeoPandas."""
+
+    scheme: str | None = "auto"
+    k: int | None = None
+    cmap: Any = None
+    vmin: float | None = None
+    vmax: float | None = None
+    classification_kwds: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.k is not None and not (isinstance(self.k, Integral) and 1 <= self.k <= MAX_CLASSES):
+            raise InputError(f"k={self.k!r} is not usable. Ask for 1 to {MAX_CLASSES} classes.")
+        for name, limit in (("vmin", self.vmin), ("vmax", self.vmax)):
+            if limit is not None and not (isinstance(limit, Real) and np.isfinite(limit)):
+                raise InputError(f"{name}={limit!r} is not a finite number. Give one, or None.")
+        if self.classification_kwds and self.scheme in ("auto", None) and self.bins is None:
+            raise InputError("classification_kwds go to mapclassify. Name a scheme= for them.")
+
+    @property
+    def bins(self) -> Any:
+        return (self.classification_kwds or {}).get("bins")
+
+
+@dataclass(frozen=True)
+class Classes:
+    """Parallel lists, lowest class first. ``ranges`` is empty for categories."""
+
+    labels: list[str] = field(default_factory=list)
+    colours: list[str] = field(default_factory=list)
+    ranges: list[tuple[float, float]] = field(default_factory=list)
+    single_values: bool = False
+    # For a colour bar, which stands for the finite classes: the ends that the data run past.
+    continuous: bool = False
+    extend: str = "neither"
+
+    def codes(self, values: np.ndarray) -> np.ndarray:
+        """The class of each value, or MISSING."""
+        tops = np.array([top for _, top in self.ranges])
+        last_finite = np.searchsorted(tops, np.inf) - 1
+        codes = np.searchsorted(tops, values)
+        # Rounding error, or the end of a colour bar, may leave a value above the last class.
+        codes = np.where(np.isfinite(values), np.minimum(codes, last_finite), codes)
+        return np.where(np.isnan(values), MISSING, codes)
+
+
+def classify(values: np.ndarray, classing: Classing, center: float | None) -> Classes:
+    """Classes that hold every value. Infinite values have classes of their own."""
+    finite = np.sort(values[np.isfinite(values)])
+    classes = _finite_classes(finite, classing, center) if len(finite) else Classes()
+    for infinity, place in ((-np.inf, 0), (np.inf, len(classes.labels) + 1)):
+        if (values == infinity).any():
+            classes.labels.insert(place, write(infinity))
+            classes.colours.insert(place, _INFINITE[infinity])
+            classes.ranges.insert(place, (infinity, infinity))
+    return classes
+
+
+def _finite_classes(values: np.ndarray, classing: Classing, center: float | None) -> Classes:
+    k = classing.k or (5 if center is None else 6)
+    smallest, largest = float(values[0]), float(values[-1])
+    low = smallest if classing.vmin is None else float(classing.vmin)
+    high = largest if classing.vmax is None else float(classing.vmax)
+    has_limits = classing.vmin is not None or classing.vmax is not None
+    if has_limits and not low < high:
+        raise InputError(
+            f"vmin and vmax leave no range ({low:g} to {high:g}); the values run from "
+            f"{smallest:g} to {largest:g}. Widen them."
+        )
+    if not has_limits and classing.bins is None:
+        # Differences this small are rounding error, and classes would draw them as a pattern.
+        is_constant = high - low <= 1e-8 * max(abs(low), abs(high))
+        distinct = values[:1] if is_constant else np.unique(values)
+        if len(distinct) <= (1 if classing.scheme is None else k):
+            return _single_values(distinct, largest, classing.cmap, center)
+    if classing.bins is not None:
+        cuts = breaks.given_breaks(classing.bins)
+    elif classing.scheme is None:
+        return _shades(values, low, high, classing.cmap, center)
+    elif classing.scheme != "auto":
+        within = np.sort([low, high, *values.clip(low, high)]) if has_limits else values
+        cuts = breaks.scheme_breaks(within, classing.scheme, k, classing.classification_kwds or {})
+    elif has_limits:
+        cuts = breaks.equal_breaks(low, high, k, center)
+    else:
+        cuts = breaks.quantile_breaks(values, k, center)
+    edges = breaks.with_ends(cuts, min(low, smallest), max(high, largest))
+    ranges = list(pairwise(edges))
+    return Classes(range_labels(edges), _colours(ranges, classing.cmap, center), ranges)
+
+
+def stretched(classes: Classes, values: np.ndarray) -> Classes | None:
+    """The same breaks and colours with ends that hold other values, where that is possible."""
+    values = values[~np.isnan(values)]
+    old = np.unique(classes.ranges)
+    if classes.single_values or len(old) != len(classes.ranges) + 1 or len(old) < 3:
+        return None
+    if not np.isfinite([*old, *values]).all():
+        return None
+    edges = breaks.with_ends(
+        old[1:-1].tolist(), values.min(initial=old[0]), values.max(initial=old[-1])
+    )
+    return Classes(range_labels(edges), classes.colours, list(pairwise(edges)))
+
+
+def range_labels(edges: Sequence[float], texts: Sequence[str] | None = None) -> list[str]:
+    texts = write_aligned(edges) if texts is None else texts
+    labels = [f"{low} to {high}" for low, high in pairwise(texts)]
+    if edges[0] == edges[1]:
+        labels[0] = texts[0]
+        labels[1:2] = [f"over {label}" for label in labels[1:2]]
+    return labels
+
+
+def _single_values(values: np.ndarray, top: float, cmap: Any, center: float | None) -> Classes:
+    points = values.tolist()
+    labels = [write(value) for value in points]
+    if any(value != round(value) for value in points):
+        short = ([write_short(value, digits) for value in points] for digits in range(3, 13))
+        labels = next((texts for texts in short if len(set(texts)) == len(texts)), labels)
+    colours = _colours([(value, value) for value in points], cmap, center)
+    ranges = list(zip(points, [*points[:-1], top], strict=True))
+    return Classes(labels, colours, ranges, single_values=True)
+
+
+def _shades(values: np.ndarray, low: float, high: float, cmap: Any, center: Any) -> Classes:
+    edges = np.linspace(low, high, SHADES + 1)
+    middles = (edges[:-1] + edges[1:]) / 2
+    if center is None:
+        positions = np.linspace(0, 1, SHADES)
+    else:
+        positions = 0.5 + (middles - center) / np.abs(middles - center).max() / 2
+    colours = [to_hex(colour) for colour in _colormap(cmap, center)(positions)]
+    extend = ["neither", "min", "max", "both"][int(values[0] < low) + 2 * int(values[-1] > high)]
+    ranges = list(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True))
+    return Classes([""] * SHADES, colours, ranges, continuous=True, extend=extend)
+
+
+def _colormap(cmap: Any, center: float | None) -> Colormap:
+    if cmap is None:
+        cmap = _SEQUENTIAL if center is None else _DIVERGING
+    try:
+        if isinstance(cmap, list | tuple):
+            return ListedColormap([to_hex(colour) for colour in cmap])
+        return matplotlib.colormaps.get_cmap(cmap)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"cmap={cmap!r} is not known. Use a matplotlib colormap, such as 'viridis', "
+            "or a list of colours."
+        ) from error
+
+
+def _colours(ranges: list[tuple[float, float]], cmap: Any, center: float | None) -> list[str]:
+    colormap = _colormap(cmap, center)
+    if len(ranges) > colormap.N:
+        raise InputError(
+            f"cmap has {colormap.N} colours for {len(ranges)} classes, so classes would look "
+            "alike. Give more colours, or a smaller k."
+        )
+    if len(ranges) == colormap.N:
+        return [to_hex(colormap(i)) for i in range(len(ranges))]
+    if center is None:
+        # The ends of the default ramp are too near the white page and the dark borders.
+        ends = (0.08, 0.88) if cmap is None else (0.0, 1.0)
+        positions = np.linspace(*ends, len(ranges)) if len(ranges) > 1 else np.array([0.4])
+    else:
+        positions = _diverging_positions(np.array(ranges) - center)
+    colours = [to_hex(colour) for colour in colormap(positions)]
+    if cmap is None and center is not None:
+        return [_NEUTRAL if at == 0.5 else c for at, c in zip(positions, colours, strict=True)]
+    return colours
+
+
+def _diverging_positions(offsets: np.ndarray) -> np.ndarray:
+    """Steps away from the centre. A class that spans it takes the neutral colour."""
+    lows, highs = offsets.T
+    positions = np.full(len(offsets), 0.5)
+    sides = {-1: (highs <= 0) & (lows < 0), 1: (lows >= 0) & (highs > 0)}
+    most = max(2, *(side.sum() for side in sides.values()))
+    for sign, side in sides.items():
+        if count := side.sum():
+            # The side with fewer classes takes longer steps, as far as its values reach.
+            reach = np.abs(offsets[side]).max() / np.abs(offsets).max()
+            step = reach / max(count, 2) + (1 - reach) / most
+            positions[side] += sign * (0.08 + 0.34 * step * np.arange(1, count + 1)[::sign])
+    return positions
+
+
+def categorise(values: pd.Series, cmap: Any) -> tuple[Classes, np.ndarray]:
+    """A class for each category and each row's code. The rarest share one if colours run out."""
+    codes, found = pd.factorize(values, sort=True)
+    labels = [str(category) for category in found]
+    order = np.arange(len(labels))
+    most = len(_CATEGORICAL) if cmap is None else min(_colormap(cmap, None).N, 20)
+    if len(order) > most:
+        common = np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")[: most - 1]
+        order = order[np.isin(order, common)]
+    shown = [labels[i] for i in order]
+    if len(order) < len(labels):
+        shown.append(f"{len(labels) - len(order):,} others")
+    recode = np.full(len(labels) + 1, len(order))
+    recode[order], recode[MISSING] = np.arange(len(order)), MISSING
+    if cmap is None:
+        colours = [to_hex(colour) for colour in _CATEGORICAL[: len(shown)]]
+    else:
+        colours = _colours([(0, 0)] * len(shown), cmap, None)[: len(shown)]
+    return Classes(shown, colours), recode[codes]

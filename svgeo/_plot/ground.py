@@ -1,0 +1,168 @@
+"""From a frame's coordinates to a flat map that keeps shapes, and its scale on the ground."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import shapely
+from geopandas import GeoSeries
+from pyproj import CRS, Geod, Transformer
+
+from svgeo._errors import InputError, warn
+from svgeo._geography.centroids import ellipsoidal_centroids, far_from_area_of_use
+from svgeo._plot.shapes import Shapes, flatten, unwrapped, with_short_edges
+
+_WGS84 = CRS.from_epsg(4326)
+_GEOD = Geod(ellps="WGS84")
+# How far the scale may stray from that at the centre: before degrees are projected, before the
+# scale bar says where it holds, and before it is left out.
+_DEGREES_LIMIT, _QUALIFIED_BAR, _NO_BAR = 0.10, 0.05, 0.5
+_WEB_MERCATOR_LATITUDE = 85.0
+
+
+@dataclass(frozen=True)
+class Ground:
+    """Shapes as they are drawn. ``metres_per_unit`` is along x, and None where no bar is true."""
+
+    shapes: Shapes
+    crs: CRS | None = None
+    aspect: float = 1.0
+    metres_per_unit: float | None = None
+    scale_qualifier: str = ""
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def size(self) -> tuple[float, float]:
+        """Width and height on the page, in units of x. Neither is zero."""
+        width, height = np.ptp(self.shapes.coordinates, axis=0) * [1, self.aspect]
+        least = max(width, height) / 10 or 1.0
+        return max(width, least), max(height, least)
+
+
+def flat_map(geometry: GeoSeries, target: CRS | None = None) -> Ground:
+    """In ``target`` if given; else in the frame's own coordinates unless those distort or tear."""
+    shapes = flatten(geometry)
+    crs = _believable_crs(geometry.crs, shapes)
+    if crs is None:
+        return Ground(shapes, notes=[*shapes.notes, "No scale: the map's CRS is unknown."])
+    notes = shapes.notes
+    if target is None:
+        target = crs
+        if _is_distorted(shapes, crs):
+            target, name = _equal_area(_sample(_in_degrees(shapes, crs).coordinates))
+            notes.append(f"{name} projection.")
+    if target != crs:
+        shapes = _in_degrees(shapes, crs)
+        shapes = shapes.moved_to(_transform(shapes.coordinates, _WGS84, target))
+
+    coordinates = shapes.coordinates
+    middle = (coordinates.min(axis=0) + coordinates.max(axis=0)) / 2
+    scales = _scales(np.vstack([middle, _sample(coordinates)]), target)
+    along_x, along_y = scales[0]
+    aspect = along_y / along_x if target.is_geographic and along_x > 0 else 1.0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        spread = np.abs(scales / [along_x, along_x * aspect] - 1)
+    if not (spread[0, 0] == 0 and np.nanmax(spread[:, 0]) < _NO_BAR):
+        return Ground(shapes, target, aspect, notes=[*notes, "The scale varies across the map."])
+    qualifier = " left to right" if spread[0, 1] > _QUALIFIED_BAR else ""
+    qualifier += " at the centre" if np.nanmax(spread) > _QUALIFIED_BAR else ""
+    return Ground(shapes, target, aspect, along_x, qualifier, notes)
+
+
+def web_map(geometry: GeoSeries) -> Ground:
+    """In WGS 84 degrees and in one piece, or with no CRS where Web Mercator cannot show it."""
+    shapes = flatten(geometry)
+    crs = _believable_crs(geometry.crs, shapes)
+    if crs is None:
+        return Ground(shapes, notes=shapes.notes)
+    shapes = _in_degrees(shapes, crs)
+    lonlat = shapes.coordinates
+    middle, span = _longitudes(_sample(lonlat))
+    if np.abs(lonlat[:, 1]).max() > _WEB_MERCATOR_LATITUDE and np.ptp(lonlat[:, 1]) < 90:
+        ground = flat_map(geometry)
+        return Ground(ground.shapes, aspect=ground.aspect, notes=ground.notes)
+    return Ground(unwrapped(shapes, middle) if span < 330 else shapes, _WGS84, notes=shapes.notes)
+
+
+def _believable_crs(crs: CRS | None, shapes: Shapes) -> CRS | None:
+    if crs is None or not (crs.is_geographic or crs.is_projected):
+        return None
+    try:
+        # The test that a fit applies, on a sample that has the same bounds.
+        ellipsoidal_centroids(shapely.points(_sample(shapes.coordinates)), crs)
+    except InputError:
+        warn(
+            f"The coordinates do not fit their CRS ({crs.name}) on the Earth, so they are drawn as "
+            "they stand, with no scale. Give the true CRS with set_crs(..., allow_override=True)."
+        )
+        return None
+    return crs
+
+
+def _transform(coordinates: np.ndarray, source: CRS, target: CRS) -> np.ndarray:
+    transformer = Transformer.from_crs(source, target, always_xy=True)
+    # pyproj takes an array of one for a scalar, which NumPy deprecates.
+    x, y = coordinates.T.tolist() if len(coordinates) == 1 else coordinates.T
+    return np.column_stack(transformer.transform(x, y))
+
+
+def _in_degrees(shapes: Shapes, crs: CRS) -> Shapes:
+    if crs != _WGS84:
+        shapes = shapes.moved_to(_transform(shapes.coordinates, crs, _WGS84))
+    # A straight edge in a projected CRS is not straight in degrees, least of all near a pole.
+    return with_short_edges(shapes) if crs.is_geographic else shapes
+
+
+def _sample(coordinates: np.ndarray) -> np.ndarray:
+    """About 2,000 points, with the outermost ones."""
+    outermost = [*coordinates.argmin(axis=0), *coordinates.argmax(axis=0)]
+    return np.vstack([coordinates[:: len(coordinates) // 2000 + 1], coordinates[outermost]])
+
+
+def _scales(points: np.ndarray, crs: CRS) -> np.ndarray:
+    """Metres on the ground in one unit along x and along y, at each point."""
+    step = 1e-4 if crs.is_geographic else 10 / crs.axis_info[0].unit_conversion_factor
+    moved = np.vstack([points, points + [step, 0], points + [0, step]])
+    here, right, up = np.split(_transform(moved, crs, _WGS84), 3)
+    return np.column_stack([_GEOD.inv(*here.T, *there.T)[2] / step for there in (right, up)])
+
+
+def _is_distorted(shapes: Shapes, crs: CRS) -> bool:
+    sample = _sample(shapes.coordinates)
+    if crs.is_geographic:
+        south, north = np.radians([sample[:, 1].min(), sample[:, 1].max()])
+        stretch = np.cos([south, north]) / np.cos((south + north) / 2)
+        return bool(np.ptp(sample[:, 0]) > 180 or np.abs(stretch - 1).max() > _DEGREES_LIMIT)
+    lonlat = _transform(sample, crs, _WGS84)
+    # Far from its own region, a projection turns and shears a map.
+    if far_from_area_of_use(crs, lonlat).mean() > 0.5:
+        return True
+    # A map that lies across its projection's seam is far wider on the page than on the ground.
+    width = np.ptp(sample[:, 0]) * np.nanmedian(_scales(sample, crs)[:, 0])
+    return bool(width > 4 * _distances(lonlat, lonlat[0]).max() + 1)
+
+
+def _distances(lonlat: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    return _GEOD.inv(*lonlat.T, *np.broadcast_to(origin, lonlat.shape).T.copy())[2]
+
+
+def _longitudes(lonlat: np.ndarray) -> tuple[float, float]:
+    """The middle and the length of the shortest arc that holds every longitude."""
+    longitudes = np.sort(lonlat[:, 0] % 360)
+    gaps = np.diff(longitudes, append=longitudes[0] + 360)
+    span = 360 - gaps.max()
+    return float((longitudes[gaps.argmax()] - span / 2 + 180) % 360 - 180), float(span)
+
+
+def _equal_area(lonlat: np.ndarray) -> tuple[CRS, str]:
+    longitude, span = _longitudes(lonlat)
+    south, north = lonlat[:, 1].min(), lonlat[:, 1].max()
+    latitude = (south + north) / 2
+    if span > 180 and south * north > 0:
+        longitude, latitude = (longitude if span < 270 else 0), np.sign(north) * 90
+    quarter_circle = 1e7
+    if _distances(lonlat, np.array([longitude, latitude])).max() < quarter_circle:
+        definition = {"proj": "laea", "lon_0": longitude, "lat_0": latitude}
+        return CRS({**definition, "datum": "WGS84"}), "Lambert azimuthal equal-area"
+    if span > 330:
+        longitude = 180 if lonlat[:, 0].max() > 181 else 0
+    return CRS({"proj": "eqearth", "lon_0": longitude, "datum": "WGS84"}), "Equal Earth"

@@ -1,0 +1,128 @@
+"""Geometries as flat arrays, so that a million areas are handled without a Python loop."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import shapely
+from geopandas import GeoSeries
+
+from svgeo._errors import InputError
+from svgeo._geography.centroids import simple_parts, usable
+from svgeo._geography.locations import geometry_of
+from svgeo._plot.digits import count_of
+
+_POLYGON = shapely.GeometryType.POLYGON
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """Closed rings and points, each with the position of its row in the frame."""
+
+    vertices: np.ndarray
+    ring_starts: np.ndarray  # with the number of vertices at the end
+    ring_rows: np.ndarray
+    is_hole: np.ndarray
+    points: np.ndarray
+    point_rows: np.ndarray
+    n_rows: int
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        return np.concatenate([self.vertices, self.points])
+
+    @property
+    def ring_of_vertex(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.ring_rows)), np.diff(self.ring_starts))
+
+    @property
+    def notes(self) -> list[str]:
+        shown = np.zeros(self.n_rows, dtype=bool)
+        shown[self.ring_rows] = shown[self.point_rows] = True
+        absent = int((~shown).sum())
+        return [f"Not shown: {count_of(absent, 'area')} without a geometry."] if absent else []
+
+    def moved_to(self, coordinates: np.ndarray) -> "Shapes":
+        split = len(self.vertices)
+        return replace(self, vertices=coordinates[:split], points=coordinates[split:])
+
+    def of_rows(self, chosen: np.ndarray) -> "Shapes":
+        """Only the shapes of the rows under a mask. Rows keep their positions."""
+        rings, points = chosen[self.ring_rows], chosen[self.point_rows]
+        return replace(
+            self,
+            vertices=self.vertices[rings[self.ring_of_vertex]],
+            ring_starts=np.concatenate([[0], np.cumsum(np.diff(self.ring_starts)[rings])]),
+            ring_rows=self.ring_rows[rings],
+            is_hole=self.is_hole[rings],
+            points=self.points[points],
+            point_rows=self.point_rows[points],
+        )
+
+    def signed_areas(self) -> np.ndarray:
+        """Of each ring; positive if it runs anticlockwise."""
+        if len(self.ring_rows) == 0:
+            return np.zeros(0)
+        # Measured from each ring's first vertex, the step from one ring to the next adds nothing.
+        starts = self.ring_starts[:-1]
+        x, y = (self.vertices - self.vertices[starts][self.ring_of_vertex]).T
+        return np.add.reduceat(np.append(x[:-1] * y[1:] - x[1:] * y[:-1], 0), starts) / 2
+
+
+def require_geometry(frame: pd.DataFrame) -> GeoSeries:
+    geometry = geometry_of(frame)
+    if geometry is None:
+        raise InputError(
+            "This table has no geometry to draw. Join it to the areas with svnef.attach, "
+            "or name its geometry column with set_geometry."
+        )
+    return geometry
+
+
+def flatten(geometry: GeoSeries) -> Shapes:
+    """The polygons of each row. A row that has none is shown by its points, or by one on a line."""
+    parts, rows = simple_parts(usable(geometry.array))
+    if len(parts) == 0:
+        raise InputError("There is nothing to draw: no row has a geometry. Check the selection.")
+
+    is_polygon = shapely.get_type_id(parts) == _POLYGON
+    rings, polygons = shapely.get_rings(parts[is_polygon], return_index=True)
+    as_point = ~np.isin(rows, rows[is_polygon])
+    return Shapes(
+        vertices=shapely.get_coordinates(rings),
+        ring_starts=np.concatenate([[0], np.cumsum(shapely.get_num_coordinates(rings))]),
+        ring_rows=rows[is_polygon][polygons],
+        is_hole=np.diff(polygons, prepend=-1) == 0,
+        points=shapely.get_coordinates(shapely.point_on_surface(parts[as_point])),
+        point_rows=rows[as_point],
+        n_rows=len(geometry),
+    )
+
+
+def with_short_edges(shapes: Shapes) -> Shapes:
+    """Shapes in degrees with no edge over one degree, so that edges bend when projected.
+
+    An edge takes the short way round the globe, unless its ring is a whole band or cap.
+    """
+    steps = np.diff(shapes.vertices, axis=0, append=shapes.vertices[-1:])
+    steps[shapes.ring_starts[1:] - 1] = 0
+    if not (np.abs(steps) > 1).any():
+        return shapes
+    is_full_turn = np.isclose(np.abs(steps[:, 0]), 360)
+    wrapped = (steps[:, 0] + 180) % 360 - 180
+    is_band = np.add.reduceat(np.abs(wrapped), shapes.ring_starts[:-1]) < 1e-6
+    as_given = (np.abs(steps[:, 0]) <= 180) | (is_full_turn & is_band[shapes.ring_of_vertex])
+    steps[:, 0] = np.where(as_given, steps[:, 0], wrapped)
+    pieces = np.ceil(np.abs(steps).max(axis=1)).clip(1).astype(int)
+    firsts = np.concatenate([[0], np.cumsum(pieces)])
+    edge = np.repeat(np.arange(len(pieces)), pieces)
+    along = (np.arange(len(edge)) - firsts[edge]) / pieces[edge]
+    vertices = shapes.vertices[edge] + along[:, None] * steps[edge]
+    return replace(shapes, vertices=vertices, ring_starts=firsts[shapes.ring_starts])
+
+
+def unwrapped(shapes: Shapes, middle: float) -> Shapes:
+    """Shapes in degrees with longitudes within 180 of ``middle``, so that none is torn."""
+    lonlat = shapes.coordinates
+    lonlat[:, 0] -= 360 * np.round((lonlat[:, 0] - middle) / 360)
+    return shapes.moved_to(lonlat)

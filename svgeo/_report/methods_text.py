@@ -1,0 +1,32 @@
+"""The report's account of the method, written from the model record."""
+
+from svgeo._model.description import Model
+from svgeo._model.methods import method_named
+
+
+def methods_paragraph(model: Model) -> str:
+    sentences = [method_named(model.method).account(model), _uncertainty(model)]
+    if model.n_sampled < model.n_areas:
+        sentences.append(
+            f"Of {model.n_areas:,} areas, {model.n_sampled:,} had data in the fit; any estimate "
+            "for the others is a prediction from the model alone."
+        )
+    if model.approximate:
+        sentences.append("Local parameters were fitted at anchor points and interpolated.")
+    sentences.append(f"The software was svgeo {model.version}.")
+    return " ".join(sentences)
+
+
+def _uncertainty(model: Model) -> str:
+    intervals = f"Intervals are at the {model.level * 100:g}% level."
+    if model.mse == "posterior":
+        return f"Mean squared errors are approximate posterior variances. {intervals}"
+    if model.mse == "naive":
+        return (
+            "Mean squared errors treat the fitted parameters as known, and so tend to be too "
+            f"small. {intervals}"
+        )
+    return (
+        f"Mean squared errors come from a hybrid parametric bootstrap ({model.n_boot:,} "
+        f"replicates, seed {model.seed}). {intervals}"
+    )

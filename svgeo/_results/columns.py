@@ -1,0 +1,85 @@
+"""Names and meanings of the result columns, and finding them in a frame without its record."""
+
+from typing import Any
+
+import pandas as pd
+
+from svgeo._errors import InputError, listing, unknown_column
+from svgeo._results.record import optional_model
+
+DEFAULT_PREFIX = "sv_"
+FLAG_SEPARATOR = ";"
+
+# Every fit writes these, with beta_<term> and se_<term>.
+CORE = {
+    "direct": "Direct estimate",
+    "estimate": "Estimate",
+    "mse": "Mean squared error",
+    "rmse": "Root mean squared error",
+    "cv": "Coefficient of variation",
+    "lower": "Lower end of the interval",
+    "upper": "Upper end of the interval",
+    "posterior_sd": "Standard deviation behind the interval",
+    "prior_mean": "Prior mean",
+    "shrinkage": "Weight on the prior mean",
+    "nu": "Prior precision \N{GREEK SMALL LETTER NU}",
+    "sampled": "Whether the area has data of its own",
+    "flag": "What was unusual in this area",
+}
+# Written by later calls, or to keep an input that was not a column.
+OPTIONAL = {
+    "benchmarked": "Benchmarked estimate",
+    "excess_mse": "MSE added by benchmarking",
+    "exceedance": "Probability of exceeding the threshold",
+    "input_size": "Exposure, trials or sampling error given to the fit",
+    "input_x": "Longitude or x of the point given to the fit",
+    "input_y": "Latitude or y of the point given to the fit",
+}
+
+
+def describe(suffix: str) -> str | None:
+    """Plain words for a result column, named without its prefix."""
+    for start, words in (("beta_", "Coefficient"), ("se_", "Standard error of the coefficient")):
+        if suffix.startswith(start):
+            return f"{words}: {suffix.removeprefix(start)}"
+    return CORE.get(suffix) or OPTIONAL.get(suffix)
+
+
+def fitted_prefixes(frame: pd.DataFrame) -> list[str]:
+    """Prefixes under which the columns look like a fit, though some may have been dropped."""
+    names = [name for name in frame.columns if isinstance(name, str)]
+    found = [name.removesuffix("estimate") for name in names if name.endswith("estimate")]
+    return [
+        prefix
+        for prefix in dict.fromkeys(found)
+        if prefix == DEFAULT_PREFIX or sum(prefix + suffix in names for suffix in CORE) >= 4
+    ]
+
+
+def find_prefix(frame: pd.DataFrame, prefix: str | None = None) -> str:
+    """The prefix of the results: as given, else the record's, else from the columns alone."""
+    if prefix is not None:
+        return prefix
+    model = optional_model(frame)
+    if model is not None:
+        return model.prefix
+    found = fitted_prefixes(frame)
+    if len(found) > 1 and DEFAULT_PREFIX not in found:
+        raise InputError(f"This frame holds several fits ({listing(found)}). Pass prefix=.")
+    return found[0] if len(found) == 1 else DEFAULT_PREFIX
+
+
+def resolve_column(frame: pd.DataFrame, column: Any, prefix: str) -> Any:
+    """The column meant by "estimate", "sv_estimate" or the name of one of the user's own."""
+    for name in (f"{prefix}{column}", column):
+        if name in frame.columns:
+            return name
+    role = "a result" if f"{prefix}estimate" in frame.columns else "a result: call svnef.fit first"
+    raise unknown_column(column, frame.columns, role)
+
+
+def term_suffixes(frame: pd.DataFrame, prefix: str) -> list[str]:
+    """The <term> of each beta_<term> column, in the frame's order."""
+    start = f"{prefix}beta_"
+    names = [name for name in frame.columns if isinstance(name, str)]
+    return [name.removeprefix(start) for name in names if name.startswith(start)]

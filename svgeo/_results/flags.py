@@ -1,0 +1,56 @@
+"""The words of the flag column, what each means, and what to do about it."""
+
+import numpy as np
+import pandas as pd
+
+from svgeo._results.columns import FLAG_SEPARATOR
+
+MEANINGS = {
+    "non_sampled": "No data of their own; the estimate is a prediction from the model.",
+    "boundary": "The data nearby vary no more than sampling noise, so \N{GREEK SMALL LETTER NU} is "
+    "infinite and the estimate is the prior mean. The naive MSE is zero there: quote the "
+    "bootstrap MSE or the interval.",
+    "fallback": "Too little information nearby for a local fit, so it was pulled toward the "
+    "constant model. If there are many, try adaptive=True or method='multiscale'.",
+    "sparse": "The local fit rests on very few areas, so its coefficients are unreliable and the "
+    "estimate may follow the direct one. If there are many, try adaptive=True or "
+    "method='multiscale'.",
+    "island": "Cut off from the other areas. They have no say in the bandwidth; where neighbours "
+    "are needed, the nearest areas serve.",
+    "coincident": "At least as many areas share this location as the adaptive bandwidth counts, "
+    "so the fit uses just those. Check for duplicated geometries, or use more neighbours.",
+    "not_converged": "The local fit found no maximum, so the constant model's parameters are "
+    "used. Look for outliers nearby.",
+    "mse_corrected": "The additive bootstrap MSE was negative or near zero, so the multiplicative "
+    "correction is used. A larger n_boot makes this rarer.",
+    "duplicate": "Several rows hold this area with the same data. It was counted once, and each "
+    "of its rows has its results, so keep one of them in any total.",
+    "extrapolated": "A covariate lies far outside its range in the sampled areas, so the "
+    "prediction and its interval cannot be trusted. Check the value.",
+    "controlled": "The Census Bureau controls this estimate to an official total, so it has no "
+    "sampling error and is kept as it is.",
+    "missing_covariate": "No estimate, because a covariate is missing. Fill it in.",
+    "missing_geometry": "No estimate, because the geometry is missing or empty. Supply one.",
+    "unseen_category": "No estimate, because no sampled area has this category. Merge it with "
+    "another.",
+    "out_of_range": "The benchmarked estimate is outside the possible range. Use how='ratio', or "
+    "check the target.",
+}
+
+
+def flag_text(flags: dict[str, np.ndarray], size: int) -> np.ndarray:
+    code = np.zeros(size, np.int64)
+    for bit, word in enumerate(MEANINGS):
+        code |= flags.get(word, np.zeros(size, bool)).astype(np.int64) << bit
+    distinct, position = np.unique(code, return_inverse=True)
+    texts = [
+        FLAG_SEPARATOR.join(word for bit, word in enumerate(MEANINGS) if value >> bit & 1)
+        for value in distinct
+    ]
+    return np.array(texts, dtype=object)[position]
+
+
+def flag_masks(column: pd.Series) -> dict[str, np.ndarray]:
+    position, texts = pd.factorize(column.fillna(""))
+    words = [str(text).split(FLAG_SEPARATOR) for text in texts]
+    return {word: np.array([word in w for w in words], bool)[position] for word in MEANINGS}

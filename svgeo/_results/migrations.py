@@ -1,0 +1,26 @@
+"""Bringing a stored record up to the current format, one version at a time.
+
+To change the format, add a step to ``_STEPS``; that raises ``FORMAT_VERSION``. A step takes a
+record of the version before it, and supplies whatever has been added since.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+Record = dict[str, Any]
+
+
+def _to_version_2(record: Record) -> Record:
+    # A version 1 record does not know the ranges of its results.
+    return {"ranges": {}} | record
+
+
+_STEPS: tuple[Callable[[Record], Record], ...] = (_to_version_2,)
+FORMAT_VERSION = len(_STEPS) + 1
+
+
+def migrate(record: Record) -> Record:
+    """A record of any earlier version in the current format. The argument is not changed."""
+    for step in _STEPS[max(record["format_version"], 1) - 1 :]:
+        record = step(record)
+    return record | {"format_version": FORMAT_VERSION}

@@ -1,0 +1,121 @@
+"""The model record: what a fit keeps in ``attrs["svnef"]``, and its frozen view."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import fields
+from types import MappingProxyType
+from typing import Any
+
+import pandas as pd
+
+from svgeo._errors import InputError
+from svgeo._model.description import Model
+from svgeo._results.migrations import FORMAT_VERSION, migrate
+
+KEY = "svnef"
+
+
+def _json_safe(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _json_safe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_json_safe(item) for item in value]
+    if hasattr(value, "item"):
+        value = value.item()
+    # JSON has no infinity; float() reads these strings back.
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def make_record(model: Model, **parts: Any) -> dict[str, Any]:
+    """The parts are ``inputs``, which a refit needs; the ``columns`` that svgeo owns in the
+    frame; and their ``ranges``.
+    """
+    described = {item.name: getattr(model, item.name) for item in fields(Model)}
+    return _json_safe({"format_version": FORMAT_VERSION, "model": described} | parts)
+
+
+def _exactly(kind: type) -> Any:
+    def check(value: Any) -> Any:
+        if not isinstance(value, kind):
+            raise TypeError(f"{value!r} is not of type {kind.__name__}")
+        return value
+
+    return check
+
+
+def _mapping_of(convert: Any) -> Any:
+    return lambda value: MappingProxyType({key: convert(item) for key, item in value.items()})
+
+
+_READERS: dict[Any, Any] = {
+    str: _exactly(str),
+    bool: _exactly(bool),
+    int: _exactly(int),
+    float: float,
+    float | None: lambda value: None if value is None else float(value),
+    Mapping[str, float]: _mapping_of(float),
+    Mapping[str, str]: _mapping_of(_exactly(str)),
+    tuple[str, ...]: lambda value: tuple(map(_exactly(str), value)),
+    tuple[tuple[float, float], ...]: lambda value: tuple((float(b), float(s)) for b, s in value),
+}
+
+
+def damaged(error: Exception) -> InputError:
+    return InputError(
+        f"The model record is damaged ({type(error).__name__}: {error}). The result columns can "
+        "still be mapped and exported; call svnef.fit again to get a new record."
+    )
+
+
+def read_model(record: Any) -> Model:
+    """Check a record, which may come from anywhere, and return its frozen view."""
+    try:
+        version = _exactly(int)(record["format_version"])
+        if version <= FORMAT_VERSION:
+            record = migrate(record)
+            _exactly(dict)(record["inputs"])
+            _READERS[tuple[tuple[float, float], ...]](record["ranges"].values())
+            _READERS[tuple[str, ...]](_exactly(list)(record["columns"]))
+            values = record["model"]
+            return Model(**{f.name: _READERS[f.type](values[f.name]) for f in fields(Model)})
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        raise damaged(error) from error
+    raise InputError(
+        f"The model record has format version {version}, from a newer svgeo; this one reads up "
+        f"to version {FORMAT_VERSION}. Upgrade svgeo to use the model. The columns are unaffected."
+    )
+
+
+def record_from_json(text: str) -> dict[str, Any]:
+    """Parse a stored record. One that is damaged or newer raises an InputError."""
+    try:
+        record = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise damaged(error) from error
+    read_model(record)
+    return record
+
+
+def optional_model(frame: pd.DataFrame) -> Model | None:
+    """The frame's model, or None if the record is absent or unreadable."""
+    try:
+        return require_model(frame)
+    except InputError:
+        return None
+
+
+def require_model(frame: pd.DataFrame) -> Model:
+    if KEY not in frame.attrs:
+        raise InputError(
+            "This frame has no model record. Call svnef.fit first. If it was fitted: merge and "
+            "sjoin drop the record (svnef.attach keeps it), as does geopandas.read_file "
+            "(svgeo.read_file restores it)."
+        )
+    return read_model(frame.attrs[KEY])
+
+
+def stored(frame: pd.DataFrame) -> dict[str, Any]:
+    """The frame's checked record in the current format, for reading only."""
+    require_model(frame)
+    return migrate(frame.attrs[KEY])

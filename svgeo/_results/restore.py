@@ -1,0 +1,89 @@
+"""What a record keeps of a fit's inputs, and reading them again for a method that refits."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svgeo._errors import InputError, SvgeoError
+from svgeo._geography.locations import Locations, locate_like
+from svgeo._inputs.arguments import Call, checked_call
+from svgeo._inputs.rows import Inputs, read_inputs
+from svgeo._inputs.values import is_column_pair, places_from
+from svgeo._model.methods import method_named
+from svgeo._results import record
+from svgeo._results.fingerprint import changed, fingerprint, graph_digest, require_unchanged
+
+
+def describe_inputs(frame: pd.DataFrame, inputs: Inputs) -> dict[str, Any]:
+    call, locations = inputs.call, inputs.locations
+    return {
+        "size_argument": call.size_argument,
+        "size_column": call.size if isinstance(call.size, str) else None,
+        "moe_level": call.moe_level,
+        "coords": list(call.coords) if is_column_pair(call.coords) else None,
+        "own_points": call.coords is not None and not is_column_pair(call.coords),
+        "on_earth": locations.on_earth,
+        "crs": locations.crs,
+        "graph": graph_digest(frame, inputs),
+        "approximate": call.options.approximate,
+        "fingerprint": fingerprint(inputs),
+    }
+
+
+def stored_call(frame: pd.DataFrame, graph: Any = None) -> Call:
+    """The call of the fit, with its bandwidth fixed. It is checked again, like a user's."""
+    model, stored = record.require_model(frame), record.stored(frame)["inputs"]
+    if stored.get("predicted"):
+        raise InputError("These are predictions. Call this method on the fitted frame instead.")
+    bandwidth = method_named(model.method).fitted_bandwidth(model)
+    names = ["family", "method", "kernel", "adaptive", "distance", "n_boot", "seed", "level"]
+    try:
+        return checked_call(
+            model.formula,
+            {stored["size_argument"]: stored["size_column"] or f"{model.prefix}input_size"},
+            **{name: getattr(model, name) for name in names},
+            prefix=model.prefix,
+            bandwidth="cv" if bandwidth is None else bandwidth,
+            mse="naive" if model.mse == "naive" else "bootstrap",
+            moe_level=stored["moe_level"],
+            coords=stored["coords"],
+            graph=graph,
+            approximate="auto" if stored["approximate"] is None else stored["approximate"],
+        )
+    except (KeyError, TypeError) as error:
+        raise record.damaged(error) from error
+
+
+def restore_inputs(frame: pd.DataFrame, graph: Any = None, *, needs_graph: bool = False) -> Inputs:
+    call = stored_call(frame, graph)
+    try:
+        return _restore(frame, call, record.stored(frame)["inputs"], needs_graph)
+    except SvgeoError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise record.damaged(error) from error
+
+
+def _restore(frame: pd.DataFrame, call: Call, stored: dict[str, Any], needs_graph: bool) -> Inputs:
+    if len(frame) != stored["fingerprint"]["rows"]:
+        raise changed(f"it had {stored['fingerprint']['rows']:,} rows and now has {len(frame):,}")
+    frame_of_reference = Locations(np.zeros(0), call.distance, stored["on_earth"], stored["crs"])
+    points = [f"{call.prefix}input_{axis}" for axis in "xy"] if stored["own_points"] else None
+    try:
+        locations = locate_like(frame_of_reference, places_from(frame, points or call.coords))
+        inputs = read_inputs(frame, call, locations)
+    except InputError as error:
+        raise changed(str(error).rstrip(".")) from error
+    if stored["size_column"] is None:
+        columns = dict(inputs.columns)
+        columns[call.size_argument] = columns.pop(call.size)
+        inputs = replace(inputs, columns=columns)
+    require_unchanged(inputs, stored["fingerprint"])
+    if needs_graph and graph_digest(frame, inputs) != stored["graph"]:
+        raise InputError(
+            "The model record cannot hold a graph. Pass the same graph= as in the fit, or none "
+            "if the fit had none."
+        )
+    return inputs

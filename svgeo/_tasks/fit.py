@@ -1,0 +1,121 @@
+"""``fit``: a frame comes in, and a copy with results and a model record goes out."""
+
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from scipy.sparse.csgraph import connected_components
+
+from svgeo._engine.runner import Runner
+from svgeo._errors import InputError, listing, warn
+from svgeo._geography.locations import geometry_of
+from svgeo._inputs.arguments import Call
+from svgeo._inputs.formula import field_suffixes
+from svgeo._inputs.model_input import model_input
+from svgeo._inputs.rows import Inputs, read_inputs
+from svgeo._model.description import Model
+from svgeo._model.posterior import Fit
+from svgeo._results.assemble import own_columns, require_free, result_columns, with_new_fit
+from svgeo._results.columns import CORE
+from svgeo._results.restore import describe_inputs
+from svgeo._version import __version__
+
+_MOST_PARTS = 0.2  # for each area; a real coast has fewer
+
+
+def _neighbour_counts(frame: pd.DataFrame, inputs: Inputs, links: Any) -> dict[str, float]:
+    """Links, parts and islands. A map that has fallen to pieces gets a note."""
+    if links is None:
+        return {}
+    parts, islands = connected_components(links)[0], int((links.sum(axis=1) == 0).sum())
+    geometry = geometry_of(frame)
+    expects_links = inputs.call.graph is not None or (
+        geometry is not None and (shapely.get_dimensions(geometry.array) == 2).mean() > 0.5
+    )
+    if expects_links and parts > max(_MOST_PARTS * links.shape[0], 5):
+        inputs.notes.append(
+            f"{islands:,} of {links.shape[0]:,} areas have no neighbour, and the map falls into "
+            f"{parts:,} parts, so the nearest areas serve as neighbours. If the areas should "
+            "touch, close the gaps between their polygons, or pass your own graph=."
+        )
+    return {"neighbour_links": links.nnz // 2, "map_parts": parts, "islands": islands}
+
+
+def _describe(inputs: Inputs, fitted: Fit, neighbours: dict[str, float]) -> Model:
+    call, options = inputs.call, inputs.call.options
+    sampled = inputs.sampled[inputs.modelled]
+    return Model(
+        formula=call.formula,
+        family=call.family.name,
+        method=options.method,
+        kernel=options.kernel,
+        adaptive=options.adaptive,
+        distance=inputs.locations.distance,
+        mse=options.mse,
+        n_boot=options.n_boot,
+        seed=options.seed,
+        level=call.level,
+        prefix=call.prefix,
+        bandwidth=fitted.bandwidth,
+        bandwidth_unit="neighbours" if options.adaptive else inputs.locations.bandwidth_unit,
+        bandwidth_selected=options.bandwidth is None and len(fitted.cv_curve) > 1,
+        cv_score=fitted.cv_score,
+        constant_cv_score=fitted.constant_cv_score,
+        cv_curve=fitted.cv_curve,
+        constant=dict(zip([*inputs.terms, "nu"], fitted.constant, strict=False)),
+        terms=field_suffixes(inputs.terms),
+        n_areas=len(inputs.observed),
+        n_sampled=int(sampled.sum()),
+        neighbours=float(np.median(fitted.effective_n[sampled])),
+        effective_parameters=fitted.effective_parameters,
+        approximate=fitted.approximate,
+        approximation_error=fitted.approximation_error,
+        details=fitted.details | neighbours,
+        notes=tuple(inputs.notes),
+        version=__version__,
+    )
+
+
+def _kept_inputs(frame: pd.DataFrame, inputs: Inputs) -> dict[str, np.ndarray]:
+    """Inputs that are not columns of the user's become columns, so that a refit finds them."""
+    call, kept = inputs.call, {}
+    replaced = own_columns(frame, call.prefix)
+    lost = [name for name in inputs.columns if name in replaced]
+    if lost:
+        raise InputError(
+            f"The fit reads {listing(lost)}, which its own results would replace. Copy it to "
+            "another name, or pass another prefix=."
+        )
+    if not isinstance(call.size, str):
+        kept["input_size"] = inputs.size
+    if isinstance(call.coords, gpd.GeoSeries):
+        kept["input_x"], kept["input_y"] = inputs.locations.xy.T
+    return kept
+
+
+def fit(frame: pd.DataFrame, call: Call, runner: Runner) -> pd.DataFrame:
+    require_free(frame, call.prefix, CORE)
+    inputs = read_inputs(frame, call)
+    kept = _kept_inputs(frame, inputs)
+    options, count = call.options, int(inputs.sampled[inputs.modelled].sum())
+    if options.adaptive and count < (options.bandwidth or 0) < np.inf:
+        raise InputError(
+            f"bandwidth={options.bandwidth:,.0f} neighbours is more than the {count:,} sampled "
+            "areas. Use fewer, or bandwidth='cv'."
+        )
+    observations, geography = model_input(frame, inputs)
+    neighbours = _neighbour_counts(frame, inputs, geography.contiguity)
+    for note in inputs.notes:
+        warn(note)
+    fitted = call.method.fit(observations, geography, options, runner)
+    if fitted.flags.get("fallback", np.zeros(1)).mean() > 0.5 and options.bandwidth is not None:
+        inputs.notes.append(
+            f"At bandwidth={options.bandwidth:g}, most areas have too little data nearby and were "
+            "pulled toward the constant model. Check the bandwidth's unit, or use bandwidth='cv'."
+        )
+        warn(inputs.notes[-1])
+    columns = result_columns(inputs, fitted) | kept
+    model = _describe(inputs, fitted, neighbours)
+    return with_new_fit(frame, columns, model, describe_inputs(frame, inputs))

@@ -1,0 +1,29 @@
+"""``test_variation``: whether the parameters differ over the map."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from svgeo._engine.runner import Runner
+from svgeo._inputs.model_input import model_input
+from svgeo._model.inference.variation import variation_test
+from svgeo._model.local.map_data import prepare_map
+from svgeo._results.record import require_model
+from svgeo._results.restore import restore_inputs
+
+
+def test_variation(
+    frame: pd.DataFrame, n_boot: int, seed: int | None, runner: Runner
+) -> pd.DataFrame:
+    """The hypothesis is about the data, so the test uses local fits whatever the fit's method."""
+    model, inputs = require_model(frame), restore_inputs(frame)
+    fitted = inputs.call.options.bandwidth
+    options = replace(
+        inputs.call.options,
+        bandwidth=None if model.bandwidth_selected else fitted,
+        seed=model.seed if seed is None else seed,
+    )
+    data = prepare_map(*model_input(frame, inputs, with_neighbours=False))
+    statistic, p_value = variation_test(data, options, fitted, n_boot, runner)
+    index = pd.Index([*inputs.terms, "nu"], name="parameter")
+    return pd.DataFrame({"statistic": statistic, "p_value": p_value}, index=index)

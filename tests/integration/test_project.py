@@ -1,0 +1,149 @@
+"""The layers, the public names, and all code in docstrings, docs, notebooks and studies."""
+
+import ast
+import doctest
+import re
+
+import matplotlib.pyplot as plt
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+from nbclient import NotebookClient
+
+import accuracy
+import benchmark
+import demo
+import reproduce_paper
+import svgeo
+from support import ROOT, shared_file
+from svgeo._accessor import SvnefAccessor
+from svgeo._results.flags import MEANINGS
+
+LAYERS = [
+    "_version",
+    "_limits",
+    "_errors",
+    "_engine",
+    "_model",
+    "_geography",
+    "_inputs",
+    "_results",
+    "_plot",
+    "_io",
+    "_report",
+    "_tasks",
+    "_accessor",
+]
+MEMBERS = [name for name in dir(SvnefAccessor) if not name.startswith("_")]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+def test_imports_point_downward():
+    for layer, name in enumerate(LAYERS):
+        for path in (ROOT / "svgeo" / name).rglob("*.py"):
+            nodes = [
+                n
+                for n in ast.walk(ast.parse(path.read_text()))
+                if isinstance(n, ast.Import | ast.ImportFrom)
+            ]
+            modules = [getattr(n, "module", None) or n.names[0].name for n in nodes]
+            inner = {module.split(".")[1] for module in modules if module.startswith("svgeo.")}
+            assert inner <= set(LAYERS[: layer + 1]), path
+            if name in ("_engine", "_model"):
+                assert not {"pandas", "geopandas", "shapely"} & set(modules), path
+
+
+def test_public_names_are_deliberate_and_documented():
+    public = {name for name in dir(svgeo) if not name.startswith("_")}
+    assert public == {
+        "InputError",
+        "MissingExtraError",
+        "Model",
+        "SvgeoError",
+        "SvgeoWarning",
+        "datasets",
+        "read_file",
+    }
+    reference = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in [*public, *MEMBERS] if name not in reference] == []
+    assert [w for w in MEANINGS if f"`{w}`" not in (ROOT / "docs" / "inputs.md").read_text()] == []
+
+
+@pytest.mark.parametrize(
+    "member",
+    [getattr(SvnefAccessor, name) for name in MEMBERS]
+    + [getattr(svgeo.datasets, name) for name in svgeo.datasets.__all__]
+    + [svgeo.read_file, svgeo.Model],
+    ids=lambda member: getattr(member, "__name__", "model"),
+)
+def test_docstring_examples_run(member, fit, scotland):
+    names = {"svgeo": svgeo, "np": np, "pd": pd, "fit": fit, "areas": scotland}
+    example = doctest.DocTestParser().get_doctest(member.__doc__, names, "example", None, 0)
+    result = doctest.DocTestRunner().run(example)
+    assert result.attempted > 0 and result.failed == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_pages_run_and_their_links_resolve(page):
+    text, names = page.read_text(), {}
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(code, names)
+    links = re.findall(r"\]\((?!http|#)([^)#]+)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks_run_in_a_kernel(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = NotebookClient(nbformat.read(path, 4), timeout=300).execute()
+    outputs = [out for cell in notebook.cells for out in cell.get("outputs", [])]
+    assert any("image/png" in out.get("data", {}) for out in outputs)
+    assert any("svgeo-summary" in out.get("data", {}).get("text/html", "") for out in outputs)
+
+
+def test_the_demo(tmp_path, capsys):
+    demo.main(tmp_path)
+    assert "64.6 km" in capsys.readouterr().out
+    assert len(svgeo.read_file(tmp_path / "lip_cancer.gpkg")) == 56
+
+
+def test_the_papers_tables_in_quick_mode(capsys):
+    reproduce_paper.main(["--quick"])
+    printed = capsys.readouterr().out
+    assert all(f"Table {number}:" in printed for number in range(1, 7))
+    assert "| -0.15, 5.18, 2.13 | -0.15, 5.18, 2.13 |" in printed
+
+
+def test_the_spanish_application_in_quick_mode(tmp_path, capsys):
+    files = shared_file("data/incomedata.rda"), shared_file("data/spain_provinces.gpkg")
+    reproduce_paper.spain_application(*files, tmp_path, quick=True)
+    assert "| -2.70, 3.85, -1.19, 46.32 | -2.70, 3.85, -1.19, 46.33 |" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("study", [accuracy, benchmark])
+def test_the_other_studies_in_quick_mode(study, capsys):
+    study.main(["--quick"])
+    printed = capsys.readouterr().out
+    assert printed.count("###") >= 4
+    assert not re.search(r"\bnan\b", printed)
+
+
+def test_a_version_1_geopackage_opens_whole(fit):
+    """The file was written by svgeo with format version 1, and must never be regenerated."""
+    stored = svgeo.read_file(ROOT / "tests" / "data" / "format_version_1.gpkg")
+    assert stored.attrs["svnef"]["format_version"] == 1
+    assert stored.svnef.model.constant["nu"] == pytest.approx(2.13, abs=0.005)
+    assert np.isinf(stored["sv_nu"]).sum() == 2
+    np.testing.assert_allclose(stored["sv_estimate"], fit["sv_estimate"], rtol=0.01)
+    assert stored.svnef.benchmark(n_boot=5)["sv_benchmarked"] @ stored["expected"] == pytest.approx(
+        536
+    )
+    assert "64.6 km" in str(stored.svnef.summary())

@@ -1,0 +1,103 @@
+"""The report's content and how it is written. test_web.py opens it in a browser."""
+
+import os
+import re
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from map_support import small_fit, with_results
+from support import FAMILIES, METHODS, fit_grid, grid_areas
+from svgeo import InputError, SvgeoError, SvgeoWarning
+from svgeo._report import page as report
+
+WORDS_OF = {
+    "sveb": "spatially varying empirical Bayes",
+    "constant": "the same in every area",
+    "car": "not by INLA",
+    "multiscale": "not been peer-reviewed",
+}
+
+
+@pytest.fixture
+def without_pictures(monkeypatch):
+    """Figures take most of a report's time, and have tests of their own."""
+    for name in ("_maps", "_figure", "diagnostic_figure"):
+        monkeypatch.setattr(report, name, lambda *_: "")
+
+
+def section(page, name):
+    return re.search(f'<section id="{name}">(.*?)</section>', page, re.DOTALL).group(1)
+
+
+def rows_of(table):
+    return [re.findall(r"<t[hd][^>]*>(.*?)</t[hd]>", row) for row in table.split("<tr>")[1:]]
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_family_and_method(family, method, tmp_path, monkeypatch, without_pictures):
+    monkeypatch.setitem(sys.modules, "folium", None)
+    fit = small_fit(family, method)
+    page = fit.svnef.report(tmp_path / "report.html").read_text(encoding="utf-8")
+
+    methods = section(page, "methods")
+    assert [name for name, words in WORDS_OF.items() if words in methods] == [method]
+    assert ("Besag" if method == "car" else "arXiv:1508.01641") in methods
+    assert ("bootstrap (30 replicates" in methods) == (method in ("sveb", "constant"))
+    assert fit.svnef.summary()._repr_html_() in page
+    assert len(rows_of(section(page, "diagnostics"))) == len(fit.svnef.diagnostics()) + 1
+    headings, *rows = rows_of(section(page, "areas"))
+    assert headings[:4] == ["name", "Direct", "Estimate", "95% interval"]
+    listed = [float(row[2].replace("\N{MINUS SIGN}", "-")) for row in rows]
+    np.testing.assert_allclose(listed, fit["sv_estimate"], rtol=5e-3)
+    assert rows[7][1] == "" and rows[7][-1].startswith("Not sampled")
+
+
+def test_the_methods_follow_the_options_of_the_fit(tmp_path, without_pictures):
+    options = {
+        "kernel": "bisquare",
+        "adaptive": True,
+        "bandwidth": 30,
+        "mse": "naive",
+        "level": 0.9,
+    }
+    fit = fit_grid(grid_areas(side=6), **options)
+    methods = section(fit.svnef.report(tmp_path / "r.html").read_text(encoding="utf-8"), "methods")
+    assert (
+        "adaptive bisquare kernel and a bandwidth of 30 neighbours, set by the analyst" in methods
+    )
+    assert "too small" in methods and "90% level" in methods and "bootstrap" not in methods
+
+
+def test_what_is_left_out_is_said_on_the_page_and_in_a_warning(tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "MAX_TABLE_ROWS", 2)
+    open_figures = plt.get_fignums()
+    with pytest.warns(SvgeoWarning) as caught:
+        page = with_results([1, 2, 3]).svnef.report(tmp_path / "r.html").read_text(encoding="utf-8")
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "first 2 of 3 areas" in said and "no summary or diagnostics or methods" in said
+    assert "first 2 of 3 areas" in section(page, "areas")
+    assert "no model record" in section(page, "methods")
+    assert section(page, "maps").count("data:image/png;base64,iVBOR") == 3
+    assert plt.get_fignums() == open_figures
+
+
+def test_a_failed_write_leaves_the_old_report(fit, tmp_path, monkeypatch, without_pictures):
+    def full_disk(_):
+        raise OSError("No space left on device")
+
+    path = tmp_path / "report.html"
+    path.write_text("old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(SvgeoError, match="No space left"):
+        fit.svnef.report(path)
+    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
+
+
+@pytest.mark.parametrize(("name", "message"), [("a.pdf", ".html"), ("absent/a.html", "no folder")])
+def test_a_bad_path_is_named(tmp_path, name, message):
+    with pytest.raises(InputError, match=message):
+        with_results([1]).svnef.report(tmp_path / name)
