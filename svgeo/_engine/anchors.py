@@ -1,10 +1,16 @@
-"""Where to fit: at every location, or at one anchor for each cell of a lattice."""
+"""Choose where the local fits are made.
+
+A target is a location at which the local likelihood is maximised, and its members are the areas
+that take their parameters from that fit. An exact target has one member. An anchor is a target with
+several nearby members, which saves time on a large map.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-# A smaller cell saves too little, and one Newton step is a poor leave-one-out among so few.
+# Cells with fewer members are fitted exactly. An anchor would save little time there, and one
+# Newton step would be a poor approximation to the leave-one-out fit.
 _MIN_MEMBERS = 4
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -46,21 +52,29 @@ def _grouped(points: np.ndarray, members: np.ndarray, first: np.ndarray) -> Targ
 
 
 def exact_targets(points: np.ndarray, members: np.ndarray | None = None) -> Targets:
+    """Return one target at each member's own location. By default every point is a member."""
     members = np.arange(len(points)) if members is None else members
     return Targets(points[members], np.arange(len(members) + 1), members)
 
 
 def single_target(points: np.ndarray) -> Targets:
+    """Return one target at the mean of the points, with all of them as its members."""
     return _grouped(points, np.arange(len(points)), np.array([0, len(points)]))
 
 
 def lattice_targets(
     points: np.ndarray, spacing: np.ndarray | float, members: np.ndarray | None = None
 ) -> Targets:
-    """Group points by lattice cell. Points with different spacings never share a cell."""
+    """Group points by the cells of a cubic lattice, and put an anchor at each group's mean.
+
+    ``points`` has shape (n, 3). ``spacing`` is the side of a cell, either one number or one for
+    each point. Points with different spacings never share a cell. ``members`` selects the points to
+    group, by default all. The points of a nearly empty cell become exact targets.
+    """
     members = np.arange(len(points)) if members is None else members
     spacing = np.broadcast_to(spacing, len(points))[members]
-    # Cells are told apart by a 64-bit hash. A collision would show in the error check.
+    # A 64-bit hash identifies each cell. If two cells collided, the later comparison of anchors
+    # with exact fits would show the error.
     key = np.ascontiguousarray(spacing).view(np.uint64).copy()
     for axis in range(3):
         cell = np.floor(np.clip(points[members, axis] / spacing, -(2.0**62), 2.0**62))
@@ -68,7 +82,7 @@ def lattice_targets(
     _, leader, cell_of, sizes = np.unique(
         key, return_index=True, return_inverse=True, return_counts=True
     )
-    # Named after its first member, a cell keeps the spatial order of the points.
+    # Labelling each cell by its first member keeps the cells in the points' spatial order.
     label = np.where(sizes[cell_of] >= _MIN_MEMBERS, leader[cell_of], np.arange(len(members)))
     order = np.argsort(label, kind="stable")
     first = np.flatnonzero(np.r_[True, np.diff(label[order]) > 0, True])

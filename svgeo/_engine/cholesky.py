@@ -1,6 +1,9 @@
-"""Sparse LDL' with a fixed pattern, and the entries of the inverse on that pattern.
+"""Sparse LDL' factorisation with a fixed pattern, and selected entries of the inverse.
 
 SciPy has no sparse Cholesky, and its LU gives neither a reusable pattern nor marginal variances.
+
+A factor is stored by columns. Column j has the entries ``values[starts[j]:starts[j + 1]]``, in the
+rows ``rows[starts[j]:starts[j + 1]]``. Its first entry is D[j], and the rest belong to L.
 """
 
 from typing import Any
@@ -22,7 +25,12 @@ def _factorise(
     values: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """In place, column by column. Each column's first entry ends as its pivot."""
+    """Overwrite ``values``, the lower triangle of A, with the factor of A = L D L'.
+
+    This is the left-looking algorithm: D[j] L[i, j] = A[i, j] - sum over k < j of L[i, k] D[k] L[j,
+    k]. ``by_row`` and ``row_starts`` list the entries row by row, ``columns`` gives each entry's
+    column, and ``work`` has room for one dense column.
+    """
     for j in range(len(starts) - 1):
         for e in range(starts[j], starts[j + 1]):
             work[rows[e]] = values[e]
@@ -39,6 +47,7 @@ def _factorise(
 
 @entry_point
 def _substitute(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.ndarray) -> None:
+    """Overwrite each row b of ``x`` with the solution of L D L' x = b."""
     for side in range(len(x)):
         for j in range(len(starts) - 1):
             for e in range(starts[j] + 1, starts[j + 1]):
@@ -52,7 +61,12 @@ def _substitute(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.
 
 @entry_point
 def _invert(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
-    """Takahashi's recursion. The rows of a column recur, in order, in each column they name."""
+    """Fill ``out``, which starts as zeros, with the inverse S of L D L' on the pattern of L.
+
+    This is Takahashi's recursion, from the last column to the first: S[i, j] = [i = j] / D[j] - sum
+    over k > j of L[k, j] S[i, k]. If column j has entries in rows k < i, then column k has one in
+    row i, so every entry of S that the sum needs is on the pattern.
+    """
     for j in range(len(starts) - 2, -1, -1):
         diagonal = 1.0 / values[starts[j]]
         for e in range(starts[j] + 1, starts[j + 1]):
@@ -68,9 +82,11 @@ def _invert(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, out: np.nd
 
 
 class SparsePattern:
-    """The ordering and fill for matrices ``scale * base + diagonal``.
+    """The ordering and the factor's pattern, shared by all matrices ``scale * base + diagonal``.
 
-    The inverse is also known wherever ``wanted`` has an entry.
+    ``base`` is a sparse symmetric matrix. The pattern also covers the entries of the sparse matrix
+    ``wanted``, so that ``inverse`` computes those too. SuperLU supplies the minimum-degree
+    ordering.
     """
 
     def __init__(self, base: Any, wanted: Any) -> None:
@@ -92,11 +108,13 @@ class SparsePattern:
         self._base[self._positions(entries.row, entries.col)] = entries.data
 
     def _positions(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """Return where the matrix entries (i, j) are stored in a factor."""
         i, j, size = self._place[i].astype(np.int64), self._place[j], len(self._place)
         keys = self._columns.astype(np.int64) * size + self._rows
         return np.searchsorted(keys, np.minimum(i, j) * size + np.maximum(i, j))
 
     def factorise(self, scale: float, diagonal: np.ndarray) -> np.ndarray:
+        """Return the factor of ``scale * base + diag(diagonal)``, for the methods below."""
         values = scale * self._base
         values[self._starts[:-1]] += diagonal[self._order]
         index = self._starts, self._rows, self._by_row, self._row_starts, self._columns
@@ -107,18 +125,23 @@ class SparsePattern:
         return float(np.log(np.abs(factor[self._starts[:-1]])).sum())
 
     def solve(self, factor: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        """Each row of ``sides`` is a right-hand side."""
+        """Solve the factorised system for each row of ``sides``, and return a row for each."""
         x = np.ascontiguousarray(sides[:, self._order])
         _substitute(self._starts, self._rows, factor, x)
         return x[:, self._place]
 
     def inverse(self, factor: np.ndarray) -> np.ndarray:
+        """Return the entries of the inverse that lie on the pattern, stored as a factor is."""
         out = np.zeros(len(factor))
         _invert(self._starts, self._rows, factor, out)
         return out
 
     def variance_reader(self, combinations: Any) -> Any:
-        """The matrix that turns ``inverse`` into the variance of each row's combination."""
+        """Return the sparse matrix that maps the result of ``inverse`` to the variances c' S c.
+
+        Each row c of ``combinations`` is a linear combination of the unknowns. Every pair of
+        unknowns that it uses must be on the pattern.
+        """
         weights = sparse.csr_array(combinations)
         sizes = np.diff(weights.indptr)
         row = np.repeat(np.arange(len(sizes)), sizes**2)
@@ -130,7 +153,10 @@ class SparsePattern:
 
 
 def _fill(lower: Any) -> list[np.ndarray]:
-    """The rows of each column of the factor: its own, and those that its children hand on."""
+    """Return the rows of the nonzero entries in each column of the factor.
+
+    A column has the matrix's own entries and those of its children in the elimination tree.
+    """
     columns = np.split(lower.indices, lower.indptr[1:-1])
     inherited: list[list[np.ndarray]] = [[] for _ in columns]
     for j, own in enumerate(columns):

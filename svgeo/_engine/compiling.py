@@ -18,14 +18,15 @@ from numba.core import event, serialize, types
 
 from svgeo._errors import warn
 
-# Untyped: their stubs describe neither the options used here nor how an intrinsic is called.
+# These are typed as Any because numba's stubs cover neither our options nor calls of intrinsics.
 _njit: Any = numba.njit
 intrinsic: Any = numba.extending.intrinsic
 
-# Areas are processed this many at a time. A fixed length lets LLVM vectorise with no remainder.
+# A tile is this many areas, processed together. The fixed length lets LLVM vectorise the loops.
 TILE = 64
 
-# No "nnan" or "ninf": infinities are tested for. Only sums may be reordered.
+# The fast-math flags "nnan" and "ninf" are left off because the kernels test for infinities.
+# Only functions that compute sums may reorder their arithmetic.
 _EXACT = {"contract"}
 _SUMS = {"contract", "reassoc", "nsz"}
 _NO_CACHE = (
@@ -35,7 +36,7 @@ _NO_CACHE = (
 
 
 def _if_known(**options: Any) -> dict[str, Any]:
-    """Those of numba's undocumented options that this release has. They only save time."""
+    """Keep the undocumented options that the installed numba has. They only affect speed."""
     try:
         from numba.core.cpu import CPUTargetOptions
     except ImportError:
@@ -47,6 +48,8 @@ def _if_known(**options: Any) -> dict[str, Any]:
 _OPTIONS: dict[str, Any] = {"error_model": "numpy"} | _if_known(_nrt=False)
 _INTERNAL = _OPTIONS | _if_known(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
+# Decorators for functions that only other kernels call. `inlined` and `summing` are copied into
+# their callers. `summing` and `reordering` may reorder additions. `routine` does neither.
 inlined: Any = _njit(fastmath=_EXACT, forceinline=True, **_INTERNAL)
 summing: Any = _njit(fastmath=_SUMS, forceinline=True, **_INTERNAL)
 reordering: Any = _njit(fastmath=_SUMS, forceinline=False, **_INTERNAL)
@@ -103,7 +106,8 @@ def _with_checked_cache(compiled: Any) -> Any:
 
 
 def _cached(function: Any, compiler: Callable[[Any, bool], Any]) -> Any:
-    # numba watches only the function's own file. The digest in the name covers what it calls.
+    # numba recompiles only when the function's own file changes. Putting a digest of the whole
+    # engine in the name also makes it recompile when a function that it calls changes.
     twin = FunctionType(function.__code__, function.__globals__, function.__name__)
     twin.__qualname__ = f"{function.__qualname__}_{_engine_digest()}"
     try:
@@ -119,7 +123,7 @@ def _dispatcher(function: Any, cache: bool) -> Any:
 
 
 def entry_point(function: Any) -> Any:
-    """A kernel that Python calls. It releases the GIL."""
+    """Compile and cache a kernel that is called from Python. The kernel releases the GIL."""
     return _cached(function, _dispatcher)
 
 
@@ -132,7 +136,7 @@ def _callback(function: Any, cache: bool) -> Any:
     arguments = _POINTER, _POINTER
     options: dict[str, Any] = _OPTIONS | {"fastmath": _EXACT}
     try:
-        # numba.cfunc reads the cache at once, before it can be checked. This is its own class.
+        # numba.cfunc would read the cache before we could check it, so use the class behind it.
         from numba.core.ccallback import CFunc
 
         callback: Any = CFunc(function, (arguments, types.void), locals={}, options=options)
@@ -146,7 +150,7 @@ def _callback(function: Any, cache: bool) -> Any:
 
 
 def address_of(terms: Callable[..., None]) -> int:
-    """Compile a family's ``terms(tile, out)``.
+    """Compile a family's ``terms(tile, out)``, and return the address of the machine code.
 
     The engine calls it through this address, so the engine is compiled once for all families.
     """
@@ -170,7 +174,7 @@ def call_terms(_context: Any, address: Any, tile: Any, out: Any) -> Any:
 
 @intrinsic
 def never_inline(_context: Any) -> Any:
-    """Called in a large routine, it spares LLVM from optimising a copy at each call site."""
+    """Stop LLVM from inlining the calling function, which shortens compilation if it is large."""
 
     def generate(_context: Any, builder: Any, _signature: Any, _values: Any) -> None:
         builder.function.attributes.add("noinline")
@@ -179,7 +183,7 @@ def never_inline(_context: Any) -> Any:
 
 
 class _Announcer(event.Listener):
-    """numba sends this event only when the cache has missed."""
+    """Tell the user once that svgeo is compiling. numba sends no event for cached code."""
 
     announced = False
 

@@ -1,4 +1,4 @@
-"""The Python face of the compiled sweep: its inputs, its working memory and its outputs."""
+"""Call the compiled local fits from Python, and allocate their inputs, workspace and outputs."""
 
 import math
 from collections.abc import Callable
@@ -23,16 +23,20 @@ class Smoother:
     kernel: str = "gaussian"
     bandwidth: float = np.inf
     adaptive: bool = False
-    strength: float = 0.0  # of the penalty toward the constant fit, in average areas
+    strength: float = 0.0  # The penalty toward the constant fit is worth this many average areas.
 
 
 @dataclass(frozen=True)
 class Design:
-    """What stays the same when the response is simulated anew."""
+    """The parts of the data that stay the same when the response is simulated again.
+
+    ``terms`` is the family's log density, ``tree`` holds the areas' locations, and ``unit`` is the
+    typical size in the dispersion t = log(1 + unit / nu).
+    """
 
     terms: Callable[..., None]
     tree: Tree
-    columns: np.ndarray  # (area, size then covariates)
+    columns: np.ndarray  # Each area's row holds its size and then its covariates.
     unit: float
 
 
@@ -43,7 +47,7 @@ class SweepResult(NamedTuple):
 
 
 def _aligned(*shape: int) -> np.ndarray:
-    """Vector loads are slower when they straddle cache lines."""
+    """Allocate an array on a 64-byte boundary, since vector loads across cache lines are slow."""
     size = math.prod(shape)
     memory = np.empty(size + 8)
     offset = -memory.__array_interface__["data"][0] % 64 // 8
@@ -51,7 +55,7 @@ def _aligned(*shape: int) -> np.ndarray:
 
 
 def _plain(values: np.ndarray, kind: type = np.float64) -> np.ndarray:
-    # numba compiles anew for each layout, and for read-only arrays.
+    # numba would compile again for another memory layout or for a read-only array.
     plain: np.ndarray = np.ascontiguousarray(values, kind)
     return plain if plain.flags.writeable else plain.copy()
 
@@ -78,7 +82,32 @@ def run_sweep(
     detailed: bool = False,
     min_pivot: float = 1e-6,
 ) -> SweepResult:
-    """Fit at each target. ``start`` and ``toward`` have a row for each target, or just one."""
+    """Maximise the kernel-weighted likelihood at each target, for each replicate of the response.
+
+    Parameters
+    ----------
+    design, smoother, targets
+        The fixed data, the kernel with its bandwidth, and the places at which to fit.
+    points : array (location, 3)
+        The locations that ``targets.members`` refers to.
+    responses, informative : arrays (replicate, area)
+        The responses, and whether each one informs the fit, as a count with events does.
+    start, toward : arrays (target, parameter), or one row for all targets
+        The starting values, and the values toward which a penalty shrinks the fit.
+    penalty : array (parameter, parameter)
+        The information matrix of one average area.
+    tolerance, min_pivot : float
+        The thresholds for convergence and for singular information. See ``newton.maximise``.
+    leave_out : bool
+        Whether each member's own observation is left out of its fit.
+    detailed : bool
+        Whether to compute what standard errors and intervals need.
+
+    Returns
+    -------
+    SweepResult
+        Each member's coefficients and dispersion t, and its status, such as ``sweep.LOCAL``.
+    """
     n_areas, q = design.columns.shape
     n_targets, n_members = len(targets.centres), len(targets.members)
     kernel = KERNELS[smoother.kernel]
@@ -142,7 +171,12 @@ def run_sweep(
 
 
 def evaluate_terms(terms: Callable[..., None], *inputs: np.ndarray, n_rows: int = 6) -> np.ndarray:
-    """Rows from VALUE on, for arrays of response, n, eta and tau that broadcast together."""
+    """Evaluate a family's log density and its derivatives in eta and log(tau).
+
+    ``inputs`` are the response, the size n, the linear predictor eta and tau = 1 / nu, as arrays
+    that broadcast together. The result stacks the first ``n_rows`` of the log density, its two
+    first derivatives and its three second derivatives.
+    """
     stacked = np.empty((4, *np.broadcast(*inputs).shape))
     stacked[0], stacked[1], stacked[2], stacked[3] = inputs
     out = np.empty((n_rows, stacked[0].size))

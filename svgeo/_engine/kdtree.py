@@ -1,4 +1,4 @@
-"""Finding the areas within reach of a point: a k-d tree in arrays, and the spatial kernels."""
+"""Find the areas near a point with a k-d tree stored in arrays, and weight them by a kernel."""
 
 import math
 from typing import NamedTuple
@@ -13,10 +13,12 @@ _LEAF_SIZE = 24
 
 
 class Kernel(NamedTuple):
+    """The constants of a spatial kernel. A reach is a search radius, measured in bandwidths."""
+
     code: int
-    spread: float  # the Gaussian bandwidth that smooths about as much as bandwidth 1
-    exact_reach: float  # in bandwidths; weights beyond it are under 1e-10
-    anchor_reach: float  # weights beyond it are under 1e-5
+    spread: float  # A Gaussian kernel of this bandwidth smooths like this one at bandwidth 1.
+    exact_reach: float  # Exact fits ignore areas beyond this, whose weights are under 1e-10.
+    anchor_reach: float  # Anchors ignore areas beyond this, whose weights are under 1e-5.
 
 
 KERNELS = {
@@ -28,7 +30,7 @@ KERNELS = {
 
 @inlined
 def kernel_weight(code: int, s: float) -> tuple[float, float]:
-    """The weight at s = (distance / bandwidth)**2, and its derivative in s."""
+    """Return the weight at s = (distance / bandwidth)**2, and its derivative in s."""
     if code == 0:
         weight = exp(-0.5 * s)
         return weight, -0.5 * weight
@@ -44,17 +46,20 @@ class Tree(NamedTuple):
     """Node k has children 2k and 2k + 1; the leaves are runs of ``points``."""
 
     points: np.ndarray
-    boxes: np.ndarray  # per node: three minima, then three maxima
+    boxes: np.ndarray  # Each node's bounding box is three minima and then three maxima.
     leaf_starts: np.ndarray
 
 
 def spatial_order(points: np.ndarray) -> np.ndarray:
-    """An order in which every half, quarter and so on is a compact region."""
+    """Return an order of the points in which each half, quarter and so on is a compact region."""
     return cKDTree(points, leafsize=_LEAF_SIZE // 2).indices
 
 
 def build_tree(points: np.ndarray) -> Tree:
-    """Correct for any order of points, and quick to search for ``spatial_order``."""
+    """Build a tree by repeatedly halving the list of points, which has shape (n, 3).
+
+    Searches are correct for any order of the points, but fast only for ``spatial_order``.
+    """
     starts = np.array([0, len(points)])
     while len(points) > _LEAF_SIZE * (len(starts) - 1):
         starts = np.sort(np.r_[starts, starts[:-1] + np.diff(starts) // 2])
@@ -74,7 +79,12 @@ def build_tree(points: np.ndarray) -> Tree:
 def collect(
     tree: Tree, centre: np.ndarray, radius: float, skip: int, found: np.ndarray, squares: np.ndarray
 ) -> int:
-    """List the points within ``radius``, except ``skip``, with their squared distances."""
+    """Find the points within ``radius`` of ``centre``, and return how many there are.
+
+    Their indices are written to ``found`` and their squared distances to ``squares``. The point
+    with index ``skip`` is left out. The search is depth first, and passes over any node whose box
+    is too far away.
+    """
     never_inline()
     points, boxes, starts = tree
     leaves = len(starts) - 1
@@ -136,7 +146,11 @@ def kth_distance(
     found: np.ndarray,
     squares: np.ndarray,
 ) -> float:
-    """An adaptive bandwidth. That of another point, plus the way to it, bounds the search."""
+    """Return the distance from ``centre`` to its k-th nearest point: an adaptive bandwidth.
+
+    ``last_distance`` is the same distance for ``last_centre``. By the triangle inequality, adding
+    the distance between the two centres gives a radius that is enough to search.
+    """
     moved = 0.0
     for axis in range(3):
         moved += (centre[axis] - last_centre[axis]) ** 2
@@ -155,7 +169,11 @@ def bandwidth_slope(
     count: int,
     slope: np.ndarray,
 ) -> None:
-    """The gradient of an adaptive bandwidth: the mean direction from the points near its rim."""
+    """Write to ``slope`` the gradient of an adaptive bandwidth with respect to ``centre``.
+
+    It is estimated by the mean unit vector toward the centre from the points that lie about one
+    bandwidth away. ``found``, ``squares`` and ``count`` come from ``collect``.
+    """
     on_rim = 1e-9
     for axis in range(3):
         slope[axis] = 0.0

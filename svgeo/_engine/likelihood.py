@@ -23,30 +23,32 @@ from svgeo._engine.compiling import (
 MIN_DISPERSION = 1e-7
 MAX_DISPERSION = 60.0
 
-# Rows of a tile. Three rows from SLOPES hold the weight's gradient in the target's location.
+# A tile has one column for each area, and these rows. The three rows that start at SLOPES hold the
+# gradient of the weight with respect to the target's location. The covariates start at DESIGN.
 RESPONSE, SIZE, WEIGHT, SLOPES, DESIGN = 0, 1, 2, 3, 6
-# Rows of a family's terms. It reads ETA and TAU = 1 / nu, and writes the log density and its
-# derivatives in eta and d = log(tau). `tile_terms` turns those in d into those in t.
+# These are the rows of the array `terms`. A family reads the linear predictor ETA and TAU = 1 / nu.
+# It writes the log density and its derivatives in eta and d = log(tau). `tile_terms` then converts
+# the derivatives in d to derivatives in t.
 ETA, TAU, VALUE, BY_ETA, BY_D, BY_ETA_ETA, BY_ETA_D, BY_D_D = range(8)
 _PRODUCT, _CURVATURE, _MIXED = 8, 9, 10
-SPARE = 11 * TILE  # a family may use the memory from here on
+SPARE = 11 * TILE  # A family may use the memory from this offset on as workspace.
 TERM_ROWS = 32
 
 
 class Likelihood(NamedTuple):
-    """The data near one target, and room for the sums over them."""
+    """The data near one target, and the arrays that receive the sums over those data."""
 
-    address: int  # of the family's compiled terms
+    address: int  # This is where the family's compiled log density is.
     unit: float
     tiles: np.ndarray  # (tile, row, TILE)
     terms: np.ndarray  # (TERM_ROWS, TILE)
-    gradients: np.ndarray  # row 0: the score; rows 1 to 3: its slopes in the target's location
-    information: np.ndarray  # minus the Hessian; lower triangle
+    gradients: np.ndarray  # Row 0 is the score. Rows 1 to 3 are its derivatives in location.
+    information: np.ndarray  # The lower triangle holds minus the Hessian.
 
 
 @inlined
 def read_area(tile: Any, terms: Any, k: int) -> tuple[float, float, float, float]:
-    """For a family: the response, n, eta and tau in slot k, from raw pointers."""
+    """Return the response, n, eta and tau of a tile's k-th area. Families call this on pointers."""
     return (
         tile[RESPONSE * TILE + k],
         tile[SIZE * TILE + k],
@@ -59,7 +61,10 @@ def read_area(tile: Any, terms: Any, k: int) -> tuple[float, float, float, float
 def write_area(
     terms: Any, k: int, value: float, first: tuple[float, float], second: tuple[float, float, float]
 ) -> None:
-    """For a family: derivatives in the order (eta, d) and (eta eta, eta d, d d)."""
+    """Store the log density of a tile's k-th area, and its derivatives. Families call this.
+
+    ``first`` is in the order (eta, d), and ``second`` in the order (eta eta, eta d, d d).
+    """
     terms[VALUE * TILE + k] = value
     terms[BY_ETA * TILE + k], terms[BY_D * TILE + k] = first
     terms[BY_ETA_ETA * TILE + k], terms[BY_ETA_D * TILE + k], terms[BY_D_D * TILE + k] = second
@@ -83,7 +88,7 @@ def row_sum(tile: np.ndarray, i: int) -> float:
 
 @inlined
 def _multiply(terms: np.ndarray, i: int, tile: np.ndarray, j: int, into: int) -> None:
-    # With a constant length LLVM unrolls this first, and then dares not vectorise it.
+    # If the length were the constant TILE, LLVM would unroll the loop and not vectorise it.
     for k in range(terms.shape[1]):
         terms[into, k] = terms[i, k] * tile[j, k]
 
@@ -92,6 +97,11 @@ def _multiply(terms: np.ndarray, i: int, tile: np.ndarray, j: int, into: int) ->
 def tile_terms(
     address: int, unit: float, tile: np.ndarray, theta: np.ndarray, terms: np.ndarray
 ) -> None:
+    """Fill ``terms`` with each area's log density at ``theta``, and its derivatives in eta and t.
+
+    The family gives derivatives in d = log((exp(t) - 1) / unit). The chain rule converts them, with
+    dd/dt = 1 + 1 / (exp(t) - 1).
+    """
     never_inline()
     p = len(theta) - 1
     grown = math.expm1(theta[p])
@@ -113,7 +123,12 @@ def tile_terms(
 
 @routine
 def evaluate(local: Likelihood, n_tiles: int, theta: np.ndarray, n_gradients: int) -> float:
-    """Return the weighted log-likelihood, and fill in its gradients and information."""
+    """Return the weighted log-likelihood, the sum over areas of w_k log f(y_k; x_k' beta, nu).
+
+    This is equation (3) of the paper, over the first ``n_tiles`` tiles of ``local``, at ``theta`` =
+    (beta, t). It also fills ``local.information`` and ``n_gradients`` rows of ``local.gradients``:
+    one for the score alone, or four to add the score's derivatives in the target's location.
+    """
     never_inline()
     address, unit, tiles, terms, gradients, information = local
     p = len(theta) - 1
@@ -147,7 +162,10 @@ def evaluate(local: Likelihood, n_tiles: int, theta: np.ndarray, n_gradients: in
 def area_terms(
     address: int, inputs: np.ndarray, tile: np.ndarray, terms: np.ndarray, out: np.ndarray
 ) -> None:
-    """A family's terms for each area, from rows of response, n, eta and 1 / nu."""
+    """Write each area's log density and its derivatives to a column of ``out``.
+
+    The rows of ``inputs`` are the response, n, eta and 1 / nu.
+    """
     count = inputs.shape[1]
     for start in range(0, count, TILE):
         for k in range(TILE):

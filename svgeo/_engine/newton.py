@@ -10,13 +10,13 @@ from svgeo._engine.likelihood import MAX_DISPERSION, MIN_DISPERSION, Likelihood,
 from svgeo._engine.special import clip
 
 _MAX_EVALUATIONS = 150
-_MAX_STEP = 2.0  # covariates are whitened, so this means the same for every coefficient
+_MAX_STEP = 2.0  # Covariates are whitened, so one limit suits every coefficient.
 
 
 class Solver(NamedTuple):
-    """A penalty toward fixed parameters, and working arrays."""
+    """The penalty matrix and the working arrays of Newton's method."""
 
-    penalty: np.ndarray  # the information of one average area
+    penalty: np.ndarray  # This is the information matrix of one average area.
     factor: np.ndarray
     step: np.ndarray
     base: np.ndarray
@@ -32,10 +32,14 @@ def copy(source: np.ndarray, target: np.ndarray) -> None:
 def newton_step(
     information: np.ndarray, score: np.ndarray, t: float, factor: np.ndarray, step: np.ndarray
 ) -> float:
-    """Solve for the step by LDL', and return the coefficients' smallest relative pivot.
+    """Solve ``information @ step = score`` for the Newton step, by an LDL' factorisation.
 
-    Negative pivots change sign, so the step always climbs. The dispersion is eliminated last,
-    so clipping its step solves the bounded problem exactly.
+    The factor is written to ``factor`` and the solution to ``step``. The return value is the
+    coefficients' smallest pivot divided by their largest diagonal entry, which is near zero when
+    the information is singular.
+
+    Pivots are replaced by their absolute values, so the step always goes uphill. The dispersion,
+    now at ``t``, is eliminated last, so clipping its step solves the bounded problem exactly.
     """
     never_inline()
     p = len(step) - 1
@@ -68,6 +72,7 @@ def newton_step(
 
 @routine
 def advance(start: np.ndarray, step: np.ndarray, length: float, theta: np.ndarray) -> None:
+    """Set ``theta`` to ``start + length * step``, rounding a dispersion near its floor onto it."""
     p = len(theta) - 1
     for i in range(p + 1):
         theta[i] = start[i] + length * step[i]
@@ -85,7 +90,11 @@ def objective(
     toward: np.ndarray,
     theta: np.ndarray,
 ) -> float:
-    """The local log-likelihood, less a quadratic penalty worth ``strength`` average areas."""
+    """Return the local log-likelihood at ``theta``, less a quadratic penalty.
+
+    The penalty is strength / 2 * (theta - toward)' penalty (theta - toward), which carries as much
+    information as ``strength`` average areas. The score and information in ``local`` include it.
+    """
     never_inline()
     value = evaluate(local, n_tiles, theta, n_gradients)
     if strength > 0.0:
@@ -111,10 +120,15 @@ def maximise(
     min_pivot: float,
     theta: np.ndarray,
 ) -> float:
-    """Return the maximum, or -inf if there is none.
+    """Maximise ``objective`` from the starting value ``theta``, and return the maximum.
 
-    ``theta`` ends at the last point evaluated. The caller takes the one remaining step, which
-    squares the error at no cost.
+    A Newton step that lowers the objective is shortened and tried again. The search has converged
+    when the squared step and the gain that it predicts are both under ``tolerance``. The result is
+    -inf if it does not converge, or if the relative pivot of ``newton_step`` falls to
+    ``min_pivot``.
+
+    ``theta`` ends at the last point evaluated, and ``local`` holds the derivatives there. The
+    caller takes one more Newton step from them, which squares the error without another evaluation.
     """
     never_inline()
     penalty, factor, step, base = solver

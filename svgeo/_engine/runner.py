@@ -1,4 +1,4 @@
-"""Running blocks of work on threads or on Dask, with a progress bar and a prompt Ctrl-C."""
+"""Run blocks of work on threads or on Dask, show progress, and stop promptly on Ctrl-C."""
 
 import os
 import pickle
@@ -19,7 +19,7 @@ _worker = threading.local()
 
 
 def stop_flag() -> np.ndarray:
-    """One byte that kernels poll. It is set when the work of this thread has been abandoned."""
+    """Return the byte that kernels poll. It is set when this thread's work has been abandoned."""
     return getattr(_worker, "stop", _NEVER_SET)
 
 
@@ -37,7 +37,7 @@ def usable_cores() -> int:
 class Runner:
     """Maps a function over items, in order. The results never depend on where they ran.
 
-    ``n_jobs=0`` works in the calling thread: for use inside a task.
+    With ``n_jobs=0`` the work runs in the calling thread. Use that inside a parallel task.
     """
 
     def __init__(self, n_jobs: int = 0, client: Any = None, progress: bool = False) -> None:
@@ -45,7 +45,7 @@ class Runner:
         self._stop = np.zeros(1, np.uint8)
         self._pool: ThreadPoolExecutor | None = None
         self._sent: dict[int, tuple[Any, Any]] = {}
-        self._began = float("inf")  # set by the first stage, so that compiling does not count
+        self._began = float("inf")  # The first stage sets this, so compiling is not timed.
         self._bar: Any = None
         self._in_stage = False
 
@@ -66,7 +66,11 @@ class Runner:
         *,
         quick: bool = False,
     ) -> Iterator[Any]:
-        """Yield ``function(*shared, item)``. ``quick`` work is not worth a thread."""
+        """Yield ``function(*shared, item)`` for each item, in order.
+
+        ``shared`` is sent to a Dask cluster only once. ``quick`` marks work that is too short to be
+        worth a thread.
+        """
         if self._client is not None:
             return self._on_cluster(function, shared, items)
         if quick or self._n_jobs == 0:
@@ -105,14 +109,14 @@ class Runner:
             return self._client.submit(*call, pure=False)
 
     def _send(self, value: Any) -> Any:
-        # A task, not a scatter: the scheduler can rebuild it if its only holder dies.
+        # Unlike scattered data, the result of a task can be rebuilt if its worker dies.
         if id(value) not in self._sent:
             self._sent[id(value)] = value, self._submit(pickle.loads, pickle.dumps(value))
         return self._sent[id(value)][1]
 
     @contextmanager
     def stage(self, title: str, total: float) -> Iterator[None]:
-        """Show ``advance`` on a bar, once the whole call has lasted long enough to need one."""
+        """Report calls of ``advance`` on a progress bar, which appears only if the work is slow."""
         if not self._progress or self._in_stage:
             yield
             return
@@ -150,7 +154,10 @@ def _unpack_and_call(function: Any, packed_item: bytes, *shared: Any) -> Any:
 
 
 def _in_order(submit: Any, result: Any, items: Sequence[Any], ahead: int) -> Iterator[Any]:
-    """Keeps few results in memory, and cancels the rest if the caller gives up."""
+    """Yield the items' results in order, with at most ``ahead`` tasks submitted at a time.
+
+    The limit keeps few results in memory. Pending tasks are cancelled if the caller stops early.
+    """
     pending: deque[Any] = deque()
     try:
         for item in items:

@@ -6,15 +6,15 @@ from numba.core import types
 
 from svgeo._engine.compiling import TILE, inlined, intrinsic, never_inline, routine
 
-RISING_SIZE = 6 * TILE  # working memory of one call of log_rising
+RISING_SIZE = 6 * TILE  # One call of log_rising needs this much working memory.
 
 _LN2_HIGH = 6.93147180369123816490e-01
 _LN2_LOW = 1.90821492927058770002e-10
 _LOG2_E = 1.4426950408889634
-_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_ROUNDER = 1.5 * 2.0**52  # Adding this to a number leaves the nearest integer in the low bits.
 _ROUNDER_BITS = 0x4338000000000000
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
-_SHIFT = 8.0  # Stirling's series, as cut below, is good to 3e-14 from here up
+_SHIFT = 8.0  # The truncated Stirling series is accurate to 3e-14 for arguments of at least this.
 
 
 def _reinterpret(source: Any, target: Any) -> Any:
@@ -39,7 +39,7 @@ def clip(x: float, low: float, high: float) -> float:
 
 @inlined
 def exp(x: float) -> float:
-    """Saturates beyond +-700."""
+    """Return exp(x) as 2**k exp(r), with a Taylor series for exp(r). x is clipped to +-700."""
     x = clip(x, -700.0, 700.0)
     rounded = x * _LOG2_E + _ROUNDER
     power = rounded - _ROUNDER
@@ -55,7 +55,7 @@ def exp(x: float) -> float:
 
 @inlined
 def _split(x: float) -> tuple[float, float]:
-    """x = 2**power * (1 + rest), with 1 + rest between sqrt(1/2) and sqrt(2)."""
+    """Write x as 2**power * (1 + rest), with 1 + rest from sqrt(1/2) to sqrt(2). Return both."""
     bits = _to_bits(x)
     power = (bits - _SQRT_HALF_BITS) >> 52
     return _from_bits(power + _ROUNDER_BITS) - _ROUNDER, _from_bits(bits - (power << 52)) - 1.0
@@ -63,7 +63,7 @@ def _split(x: float) -> tuple[float, float]:
 
 @inlined
 def _small_log1pmx(x: float) -> float:
-    """log(1 + x) - x, from the series of 2 atanh(s)."""
+    """Return log(1 + x) - x for small x, from the series of 2 atanh(s) with s = x / (2 + x)."""
     s = x / (2.0 + x)
     s2 = s * s
     s4 = s2 * s2
@@ -75,14 +75,14 @@ def _small_log1pmx(x: float) -> float:
 
 @inlined
 def log(x: float) -> float:
-    """For positive normal numbers."""
+    """Return log(x). x must be positive, finite and not subnormal."""
     power, rest = _split(x)
     return power * (_LN2_HIGH + _LN2_LOW) + (rest + _small_log1pmx(rest))
 
 
 @inlined
 def log1p_pair(x: float) -> tuple[float, float]:
-    """log(1 + x) and log(1 + x) - x for x >= 0, both to full relative precision."""
+    """Return log(1 + x) and log(1 + x) - x for x >= 0, both to full relative precision."""
     power, rest = _split(1.0 + x)
     rest = x if power == 0.0 else rest
     curved = _small_log1pmx(rest)
@@ -92,7 +92,7 @@ def log1p_pair(x: float) -> tuple[float, float]:
 
 @inlined
 def _stirling_rest(r: float) -> tuple[float, float, float]:
-    """The remainder of Stirling's formula for log-gamma at 1 / r, with two derivatives."""
+    """Return the remainder of Stirling's formula for lgamma(1 / r), and two derivatives."""
     q = r * r
     value = 1 / 1260 + q * (-1 / 1680 + q * (1 / 1188 + q * (-691 / 360360)))
     first = -1 / 252 + q * (1 / 240 + q * (-1 / 132 + q * (691 / 32760)))
@@ -106,7 +106,7 @@ def _stirling_rest(r: float) -> tuple[float, float, float]:
 
 @inlined
 def _eight_factors(x: float) -> tuple[float, float, float]:
-    """x (x + 1) ... (x + 7), with two derivatives."""
+    """Return x (x + 1) ... (x + 7) and its first two derivatives."""
     y = x * (x + 7.0)
     slope = 2.0 * x + 7.0
     first = 720.0 + y * (504.0 + y * (84.0 + 4.0 * y))
@@ -117,11 +117,15 @@ def _eight_factors(x: float) -> tuple[float, float, float]:
 
 @routine
 def log_rising(work: Any, at: int) -> None:
-    """lgamma(a + z) - lgamma(a) - z log(a) over a tile, and its two derivatives in log(a).
+    """Compute lgamma(a + z) - lgamma(a) - z log(a) for a tile, and two derivatives in log(a).
 
-    From ``work[at]`` on lie the rows a and z; the results follow them. All three tend to zero as
-    ``a`` grows, and keep their relative precision there, where a difference of log-gammas has
-    long cancelled. Several short loops keep the processor busier than one long one.
+    The negative binomial and beta-binomial log densities are built from this function. Store each
+    area's a and z with ``set_rising``, call this, and read the three results with ``get_rising``.
+    It uses ``RISING_SIZE`` numbers of ``work``, starting at the offset ``at``.
+
+    All three results tend to zero as a grows. A difference of log-gammas would lose its digits
+    there, so the two Stirling series are subtracted term by term. An a under 8 is first raised by
+    8. The work is split into several short loops because they run faster than one long one.
     """
     never_inline()
     a_row, z_row = at, at + TILE

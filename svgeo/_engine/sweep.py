@@ -1,8 +1,9 @@
-"""The compiled loop over targets: gather the neighbours, maximise, and hand out the result.
+"""The compiled loop that makes the local fits, one target after another.
 
-A target with one member is an exact fit at that member's location. A target with several is an
-anchor: each member takes one Newton step from the anchor's fit, on the score moved to its own
-location to first order and, for leave-one-out, without its own datum.
+A target with one member is an exact fit at that member's location. A target with several members is
+an anchor, and each member takes one Newton step from the anchor's fit. That step uses a first-order
+approximation to the score at the member's own location. For a leave-one-out fit, the member's own
+observation is first subtracted from the score and the information.
 """
 
 import math
@@ -17,8 +18,10 @@ from svgeo._engine.likelihood import MIN_DISPERSION, Likelihood, dot, row_sum, t
 from svgeo._engine.newton import Solver, advance, copy, maximise, newton_step, objective
 from svgeo._engine.tiles import load_areas, load_response, own_gain, remove_own
 
+# A fit succeeds as asked, needs the fallback penalty, or fails and takes the penalty's centre.
 LOCAL, PENALISED, FAILED = 0, 1, 2
-# One step cannot leave out an area that sways its own log density by more than this.
+# If leaving an area out changes its own log density by more than this, one Newton step is not
+# accurate enough, and the area's status is UNSURE.
 UNSURE, _MAX_INFLUENCE = 3, 0.2
 DISPERSION_NODES = 10
 
@@ -28,14 +31,14 @@ _MIN_INFORMATIVE = 0.25
 _FALLBACK_STRENGTH = 2.0
 # With less total weight than this, the likelihood often has a second peak in the dispersion.
 _TWO_PEAK_WEIGHT = 15.0
-# With more than this, the posterior of a dispersion well inside its bounds is taken as normal.
+# With more total weight than this, a dispersion far from its bounds has a nearly normal posterior.
 _NORMAL_WEIGHT = 60.0
 
 
 class Settings(NamedTuple):
     kernel: int
     bandwidth: float
-    neighbours: int  # zero for a fixed bandwidth
+    neighbours: int  # This is zero if the bandwidth is a fixed distance.
     exact_reach: float
     anchor_reach: float
     strength: float
@@ -44,18 +47,18 @@ class Settings(NamedTuple):
 
 
 class Data(NamedTuple):
-    columns: np.ndarray  # (area, size then design)
+    columns: np.ndarray  # Each area's row holds its size and then its covariates.
     responses: np.ndarray  # (replicate, area)
     informative: np.ndarray  # (replicate, area)
 
 
 class Block(NamedTuple):
     centres: np.ndarray  # (target, 3)
-    first: np.ndarray  # where each target's members begin, then their total
+    first: np.ndarray  # Target k has the members from first[k] up to first[k + 1].
     start: np.ndarray  # (target, parameter)
     toward: np.ndarray  # (target, parameter)
     points: np.ndarray  # (member, 3)
-    left_out: np.ndarray  # the area that each member leaves out, or -1
+    left_out: np.ndarray  # Each member leaves this area out of its fit, or none if it is -1.
 
 
 class Scratch(NamedTuple):
@@ -68,13 +71,13 @@ class Scratch(NamedTuple):
 
 
 class Detail(NamedTuple):
-    """Per target. Empty arrays skip this work."""
+    """What standard errors and intervals need, for each target. Empty arrays skip this work."""
 
     information: np.ndarray
-    variability: np.ndarray  # the information under squared weights
-    weights: np.ndarray  # their sum, their sum of squares, and the bandwidth
-    nodes: np.ndarray  # values of the dispersion
-    log_posterior: np.ndarray  # at those values
+    variability: np.ndarray  # This is the information computed with squared weights.
+    weights: np.ndarray  # The columns are the weights' sum, their sum of squares and the bandwidth.
+    nodes: np.ndarray  # The posterior is evaluated at these values of the dispersion t.
+    log_posterior: np.ndarray
 
 
 @routine
@@ -96,7 +99,12 @@ def _describe(
     detail: Detail,
     target: int,
 ) -> None:
-    """What standard errors and intervals need. It overwrites the weights."""
+    """Fill row ``target`` of ``detail`` for the fit ``theta``. This overwrites the tiles' weights.
+
+    The information H and its version V with squared weights give the sandwich covariance inv(H) V
+    inv(H). The log posterior of t is evaluated on an even grid around the fit. It is c * objective
+    - log(det(H_beta)) / 2, where c = sum(w) / sum(w**2) and H_beta is the coefficients' block of H.
+    """
     never_inline()
     p = len(theta) - 1
     penalty, factor, step, trial = solver
@@ -146,6 +154,11 @@ def _highest_peak(
     theta: np.ndarray,
     first_peak: np.ndarray,
 ) -> bool:
+    """Maximise the local likelihood from ``theta``, in place, and return whether that succeeded.
+
+    With ``two_peaks``, a second search starts from the other end of the dispersion's range. If it
+    ends lower, a third returns to the first peak, so that ``local`` holds the derivatives there.
+    """
     p = len(theta) - 1
     min_pivot = settings.min_pivot if strength == 0.0 else 0.0
     first_value = -math.inf
@@ -179,7 +192,19 @@ def sweep(
     detail: Detail,
     stop: np.ndarray,
 ) -> None:
-    """Fill ``parameters`` (replicate, member, parameter) and ``status`` (replicate, member)."""
+    """Fill ``parameters`` (replicate, member, parameter) and ``status`` (replicate, member).
+
+    The steps for each target in ``block`` are:
+
+    1. Find the areas within the kernel's reach, and load them and their weights into tiles.
+    2. For each replicate of the response, maximise equation (3) of the paper. If the data nearby
+       are too few or the search fails, try again with a penalty toward ``block.toward``.
+    3. Give each member the result of one more Newton step, as the module's docstring describes.
+    4. Fill ``detail``, unless its arrays are empty.
+
+    ``local``, ``solver`` and ``scratch`` are working memory, which ``fitter.run_sweep`` allocates.
+    The loop returns early once ``stop[0]`` is set.
+    """
     found, squares, slope, vectors, information, own_tile = scratch
     theta, first_peak, score = vectors[0], vectors[1], vectors[2]
     points, tiles = tree.points, local.tiles
@@ -209,7 +234,8 @@ def sweep(
             )
             total += row_sum(tiles[t], rows.WEIGHT)
             total_square += dot(tiles[t], rows.WEIGHT, tiles[t], rows.WEIGHT)
-        heaviest = min(total_square / total, 1.0) if total > 0.0 else 0.0  # a smooth maximum
+        # This ratio is a smooth approximation to the largest weight.
+        heaviest = min(total_square / total, 1.0) if total > 0.0 else 0.0
         enough_weight = total > _MIN_WEIGHT and total - heaviest > _MIN_WEIGHT * heaviest
         two_peaks = total < _TWO_PEAK_WEIGHT or (len(detail.nodes) > 0 and not anchored)
 

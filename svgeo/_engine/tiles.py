@@ -1,4 +1,4 @@
-"""Filling a tile with areas, and taking one of its areas out of a fit."""
+"""Load areas into a tile, and remove one area's contribution from a local fit."""
 
 import numpy as np
 
@@ -18,7 +18,11 @@ def load_areas(
     slope: np.ndarray,
     tile: np.ndarray,
 ) -> None:
-    """Fill a tile with these areas and their weights; spare slots get weight zero."""
+    """Fill a tile with these areas' sizes, covariates, kernel weights and the weights' gradients.
+
+    The gradients are with respect to ``centre``. ``slope`` is the gradient of the bandwidth, which
+    is zero unless it is adaptive. Unused columns of the tile get a weight of zero.
+    """
     never_inline()
     count = len(areas)
     for k in range(TILE):
@@ -49,7 +53,7 @@ def load_areas(
 def load_response(
     response: np.ndarray, informative: np.ndarray, areas: np.ndarray, tile: np.ndarray
 ) -> float:
-    """Return the weight on informative areas."""
+    """Copy these areas' responses into the tile, and return the informative areas' total weight."""
     never_inline()
     total = 0.0
     for k in range(TILE):
@@ -61,7 +65,7 @@ def load_response(
 
 @routine
 def own_gain(terms: np.ndarray, tile: np.ndarray, k: int, step: np.ndarray) -> float:
-    """The change that a step makes to the log density in slot k, to first order."""
+    """Return the first-order change that ``step`` makes to the log density of the k-th area."""
     never_inline()
     p = len(step) - 1
     gain = terms[rows.BY_D, k] * step[p]
@@ -79,6 +83,11 @@ def remove_own(
     score: np.ndarray,
     information: np.ndarray,
 ) -> None:
+    """Subtract the contribution of the tile's k-th area from ``score`` and ``information``.
+
+    The score has been moved to the area's own location, where its weight is ``moved_weight``. The
+    information is still the anchor's, so it uses the weight in the tile.
+    """
     p = len(score) - 1
     weight = tile[rows.WEIGHT, k]
     score[p] -= moved_weight * terms[rows.BY_D, k]
