@@ -40,58 +40,84 @@ class FittingMethods(FrameHolder):
     ) -> gpd.GeoDataFrame:
         """Estimate each area's true rate, proportion or mean.
 
+        Each row is one area, and its sampling error is assumed to be independent of the others'.
         A row whose response is missing, or whose count and denominator are both zero, is a
-        non-sampled area: it gets a prediction.
+        non-sampled area and gets a prediction.
 
         Parameters
         ----------
         formula : str
-            Such as ``"cases ~ aff + C(region) + np.log(density)"`` or ``"cases ~ 1"``. Put
-            backticks round a name with spaces. For counts, the response is the count.
+            The response and the covariates, as in ``"cases ~ aff + C(region) + np.log(density)"``
+            or ``"cases ~ 1"``. Put backticks round a name with spaces. For the Poisson and
+            binomial families, the response is the count and not the rate.
         family : {"poisson", "binomial", "gaussian"}
-            Also "poisson-gamma", "binomial-beta" and "fay-herriot".
+            The distribution of the data. The names "poisson-gamma", "binomial-beta" and
+            "fay-herriot" mean the same three families.
         exposure, trials, variance, se, moe : column name, Series or array
-            Exactly one: ``exposure`` for Poisson, ``trials`` for binomial, and the sampling
-            variance, standard error or margin of error for Gaussian.
+            Give exactly one of these. The Poisson family takes ``exposure``, and the binomial
+            takes ``trials``. The Gaussian family takes the sampling variance, standard error or
+            margin of error, which is treated as known.
         moe_level : float
-            The confidence level of ``moe``.
+            The confidence level of ``moe``. The default is 0.90, as in the American Community
+            Survey.
         method : {"sveb", "constant", "car", "multiscale"}
-            The paper's spatially varying estimator; the same with constant parameters; a BYM
-            model; or svgeo's own extension.
+            The default, "sveb", is the spatially varying empirical Bayes estimator of Sugasawa,
+            Kawakubo and Ogasawara. "constant" has the same parameters in every area. "car" is
+            the Besag-York-Mollie model. "multiscale" is svgeo's own extension of "sveb".
         bandwidth : "cv" or float
-            For "sveb": kilometres if ``distance="earth"``, neighbours if ``adaptive``.
+            The bandwidth of "sveb". The default, "cv", chooses it by leave-one-out
+            cross-validation. A number is in the units of ``distance``, or is a number of
+            neighbours if ``adaptive`` is true.
         kernel : {"gaussian", "bisquare", "exponential"}
+            How an area's weight in a local fit falls with distance. The default is "gaussian".
         adaptive : bool
-            Let each area's bandwidth be the distance to its k-th nearest sampled area.
+            If true, each area's bandwidth is the distance to its k-th nearest sampled area. By
+            default the bandwidth is the same distance everywhere.
         distance : {"earth", "planar", "standardized"}
-            On the ellipsoid; in the CRS's own units; or in z-scores of longitude and latitude.
+            The default, "earth", measures kilometres between points on the ellipsoid. "planar"
+            uses the CRS's own units, and "standardized" uses z-scores of longitude and latitude.
         coords : pair of column names, or GeoSeries
-            Locations to use instead of centroids. Columns are planar and used as given.
+            The areas' locations. The default is their centroids. Columns are taken to be planar
+            coordinates and are used as given.
         graph : libpysal.graph.Graph
-            Neighbours for "car" and "multiscale", instead of areas that touch. Its ids are the
-            frame's index. Links count in both directions, and their weights are ignored.
+            The neighbours for "car" and "multiscale". By default, areas that touch are
+            neighbours. The graph's ids must be the frame's index. Links count in both directions,
+            and their weights are ignored.
         mse : {"bootstrap", "naive"}
-            For "sveb" and "constant". The other methods report their posterior variance.
-        n_boot, seed : int
-            Of the bootstrap.
+            How "sveb" and "constant" estimate the mean squared error. The default is "bootstrap".
+            "naive" is faster but too small, since it treats the fitted parameters as known. The
+            other methods report their posterior variance.
+        n_boot : int
+            Number of bootstrap replicates. The default is 200.
+        seed : int
+            Seed of the bootstrap's random numbers. The default is 0, so a fit is repeatable.
         level : float
-            Of the intervals.
+            The probability that an interval is meant to cover. The default is 0.95.
         prefix : str
-            Of the result columns. A refit replaces those of the earlier fit.
+            The start of each result column's name. The default is "sv_". Fitting again with the
+            same prefix replaces the earlier fit's columns.
         approximate : "auto" or bool
-            Fit at anchor points, with a check of the error. "auto" does so on large maps.
+            If true, nearby areas share a local fit at an anchor point, and the error of doing so
+            is checked. The default, "auto", does this on large maps.
         n_jobs : int
-            Threads; all usable cores by default. The result does not depend on it.
+            Number of threads. The default is all usable cores. The result does not depend on it.
         client : dask.distributed.Client
-            Run on this cluster instead of on threads.
+            A Dask cluster to run on. By default the work runs on this computer's threads.
         progress : bool
-            Show a bar when the work takes more than a few seconds.
+            By default a progress bar appears when the work takes more than a few seconds.
 
         Returns
         -------
         GeoDataFrame
             A new frame with the same rows, plus ``sv_estimate``, ``sv_mse``, ``sv_lower``,
             ``sv_upper``, the local parameters and ``sv_flag``, among others.
+
+        See Also
+        --------
+        summary : Describe the fit.
+        plot : Map the estimates.
+        diagnostics : Check the model's assumptions.
+        compare : Find which method suits this map.
 
         Examples
         --------
@@ -127,7 +153,7 @@ class FittingMethods(FrameHolder):
 
     @property
     def model(self) -> Model:
-        """The frozen record of the fit. See :class:`svgeo.Model`.
+        """The read-only description of the fit. See :class:`svgeo.Model`.
 
         Examples
         --------
@@ -151,18 +177,24 @@ class FittingMethods(FrameHolder):
         Parameters
         ----------
         other : GeoDataFrame
-            In any CRS, with the formula's covariates. A response in it is not used.
+            The areas to predict. They may be in any CRS and must have the formula's covariates.
+            Their response, if they have one, is not used.
         coords : pair of column names, or GeoSeries
-            Locations of ``other``. By default its centroids, or the columns that the fit used.
+            The locations of ``other``. The default is its centroids, or the coordinate columns if
+            the fit used columns.
         graph : libpysal.graph.Graph
-            The graph of the fit, if it had one.
+            If the fit was given a graph, pass the same one. It is not stored with the fit.
         n_jobs, client, progress
-            As in :meth:`fit`.
+            These control how the work is run, as in :meth:`fit`.
 
         Returns
         -------
         GeoDataFrame
-            ``other`` with result columns.
+            A copy of ``other`` with the result columns added.
+
+        See Also
+        --------
+        fit : Also predicts the rows of its own frame that have no response.
 
         Examples
         --------

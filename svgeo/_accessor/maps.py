@@ -35,38 +35,52 @@ class MapMethods(FrameHolder):
         Parameters
         ----------
         column : str
-            A result, with or without its prefix ("estimate", "cv", "beta_aff"), or any column.
+            The column to map. A result may be named without its prefix, as in "cv" or
+            "beta_aff". The default is the estimate.
         ax : matplotlib.axes.Axes, optional
-            Where to draw. It shrinks to make room for the legend.
+            The axes to draw in, which shrink to make room for the legend. By default a new
+            figure is made.
         prefix : str, optional
-            Which fit to draw, where the frame holds several.
+            The prefix of the fit to draw. It is needed only if the frame holds several fits.
         scheme : str or None, default "auto"
-            "auto" is quantiles at round numbers. Also any mapclassify scheme, or None for
-            continuous colours.
+            How values are put into classes. The default uses quantiles, moved to round numbers.
+            Any mapclassify scheme may be named, and None gives continuous colours.
         k : int, optional
-            The number of classes: 5, or 6 around a centre.
+            The number of classes. The default is 5, or 6 if the colours diverge from a centre.
         cmap, classification_kwds, categorical, legend, legend_kwds, missing_kwds, figsize
-            As in ``GeoDataFrame.plot``.
+            These mean the same as in ``GeoDataFrame.plot``.
         vmin, vmax : float, optional
-            The range to cut into classes, which "auto" then makes equally wide.
+            The range to cut into classes. The default is the range of the values. If a limit is
+            given, the scheme "auto" makes classes of equal width.
         center : float, None or "auto", default "auto"
-            Where diverging colours meet: 1 for a relative risk, 0 for a coefficient.
+            The value at which diverging colours meet. The default is 1 for a relative risk and 0
+            for a coefficient. None gives colours that do not diverge.
         cv_threshold : float, None or "auto", default "auto"
-            Estimates with a higher CV are hatched. "auto" is 0.3, or none where the estimates
-            have both signs.
+            Estimates with a higher coefficient of variation are hatched. The default is 0.3,
+            unless the estimates have both signs, when there is no threshold.
         significance : float or None, default 0.05
-            Coefficients that cannot be told from zero at this level are grey.
+            Coefficients that do not differ significantly from zero at this level are grey. None
+            colours them all.
         correction : {"auto", "bonferroni", "none"}, default "auto"
-            For multiple tests. "auto" is da Silva and Fotheringham's, or Bonferroni's when the
-            model record is gone. The figure states which.
+            The correction for testing many areas. The default is da Silva and Fotheringham's, or
+            Bonferroni's if the frame has lost its model record. The figure states which was used.
         title : str, optional
+            The map's title. By default it describes the column.
         scale_bar : bool, default True
+            Whether to draw a scale bar.
         edgecolor, linewidth, linestyle, alpha, zorder, marker, markersize, rasterized, antialiased
-            As in matplotlib.
+            These mean the same as in matplotlib.
 
         Returns
         -------
         matplotlib.axes.Axes
+            The axes that hold the map.
+
+        See Also
+        --------
+        explore : Make an interactive map.
+        plot_comparison : Map the direct and the model estimates side by side.
+        plot_parameters : Map the local parameters.
 
         Examples
         --------
@@ -90,14 +104,19 @@ class MapMethods(FrameHolder):
         Parameters
         ----------
         prefix : str, optional
-            Which fit to draw, where the frame holds several.
+            The prefix of the fit to draw. It is needed only if the frame holds several fits.
         **options
-            As in :meth:`plot`. ``center``, ``vmin``, ``vmax`` and bins apply to the estimate
-            alone. ``significance=None`` colours every coefficient, as the paper's Figure 1 does.
+            These are the options of :meth:`plot`. ``center``, ``vmin``, ``vmax`` and bins apply
+            to the estimate alone. ``significance=None`` colours every coefficient, as the paper's
+            Figure 1 does.
 
         Returns
         -------
         matplotlib.figure.Figure
+
+        See Also
+        --------
+        test_variation : Test whether the parameters vary over the map.
 
         Examples
         --------
@@ -115,14 +134,18 @@ class MapMethods(FrameHolder):
         Parameters
         ----------
         prefix : str, optional
-            Which fit to draw, where the frame holds several.
+            The prefix of the fit to draw. It is needed only if the frame holds several fits.
         **options
-            As in :meth:`plot`. Neither map is hatched by CV, since the direct estimates
-            have none and would look the more reliable.
+            These are the options of :meth:`plot`. Neither map is hatched for a high CV, since
+            the direct estimates have no CV column and would wrongly look more reliable.
 
         Returns
         -------
         matplotlib.figure.Figure
+
+        See Also
+        --------
+        plot : Map one column.
 
         Examples
         --------
@@ -146,7 +169,7 @@ class MapMethods(FrameHolder):
         Parameters
         ----------
         panels : str or list of str, optional
-            Which to draw, in order; by default all.
+            The panels to draw, in order. The default is all of them.
 
             - "direct": model against direct estimates. It alone needs no model record.
             - "qq": leave-one-out residuals against normal quantiles.
@@ -156,13 +179,17 @@ class MapMethods(FrameHolder):
             - "benchmark", "excess_mse": what benchmarking changes and costs (Figure 3).
               These run :meth:`benchmark`, unless the frame already holds its columns.
         figsize : (float, float), optional
-            In inches.
+            The width and height in inches. The default depends on the number of panels.
         graph : libpysal.graph.Graph, optional
-            The graph of the fit, if it had one.
+            If the fit was given a graph, pass the same one. It is not stored with the fit.
 
         Returns
         -------
         matplotlib.figure.Figure
+
+        See Also
+        --------
+        diagnostics : Return the checks as a table.
 
         Examples
         --------
@@ -192,15 +219,17 @@ class MapMethods(FrameHolder):
         Parameters
         ----------
         column : str
-            The layer shown first. Any other column is added to the layers.
+            The layer shown first. The default is the estimate. A column that is not among the
+            usual layers is added to them.
         name : str, optional
-            The column that names the areas. By default the likeliest one, or the index.
+            The column that names the areas. The default is the column that looks most like
+            names, or else the index.
         tiles : str or xyzservices.TileProvider, optional
             A base map, such as "OpenStreetMap". By default there is none.
         map_kwds : dict, optional
-            Passed to ``folium.Map``, such as ``height`` or ``attr``.
+            Arguments for ``folium.Map``, such as ``height`` or ``attr``.
         prefix : str, optional
-            Which fit to draw, where the frame holds several.
+            The prefix of the fit to draw. It is needed only if the frame holds several fits.
         **options
             ``scheme``, ``k``, ``cmap``, ``classification_kwds``, ``vmin``, ``vmax``, ``center``,
             ``cv_threshold``, ``significance`` and ``correction``, as in :meth:`plot`. Limits,
@@ -209,6 +238,10 @@ class MapMethods(FrameHolder):
         Returns
         -------
         folium.Map
+
+        See Also
+        --------
+        plot : Draw a static map.
 
         Examples
         --------
@@ -235,19 +268,25 @@ class MapMethods(FrameHolder):
         Parameters
         ----------
         path : str or path
-            Ending in ".html" or ".htm".
+            The file to write. Its name must end in ".html" or ".htm".
         title : str, optional
+            The page's heading. By default it names what was estimated.
         name : str, optional
-            The column that names the areas. By default the likeliest one, or the index.
+            The column that names the areas. The default is the column that looks most like
+            names, or else the index.
         cv_threshold : float, None or "auto", default "auto"
-            As in :meth:`plot`.
+            Estimates with a higher coefficient of variation are marked, as in :meth:`plot`.
         graph : libpysal.graph.Graph, optional
-            The graph of the fit, if it had one.
+            If the fit was given a graph, pass the same one. It is not stored with the fit.
 
         Returns
         -------
         pathlib.Path
             The file written.
+
+        See Also
+        --------
+        summary : Describe the fit without writing a file.
 
         Examples
         --------

@@ -10,12 +10,18 @@ from svgeo._accessor.base import FrameHolder
 
 class StatisticsMethods(FrameHolder):
     def summary(self, *, cv_threshold: float = 0.3) -> Any:
-        """Describe the fit: text in a terminal, HTML in Jupyter.
+        """Describe the fit, as text in a terminal or as HTML in Jupyter.
 
         Parameters
         ----------
         cv_threshold : float
-            Areas with a coefficient of variation under it are counted, before and after.
+            The summary counts the areas whose coefficient of variation is under this value, for
+            both the direct and the model estimates. The default is 0.3.
+
+        See Also
+        --------
+        model : The same fit's settings and figures, as attributes.
+        report : Write the summary, maps and checks to one HTML file.
 
         Examples
         --------
@@ -45,24 +51,32 @@ class StatisticsMethods(FrameHolder):
         Parameters
         ----------
         weights : column name, Series or array
-            By default the exposure, the trials, or one over the sampling variance.
+            Each area's weight in the mean. The default is the exposure, the trials, or one over
+            the sampling variance.
         by : column name, Series or array
-            Regions, each with a constraint of its own.
+            Each area's region. Every region meets its own target. By default the whole map is
+            one region.
         targets : number, or dict or Series by region
-            Official weighted means, on the scale of the estimates; they cover non-sampled areas
-            too. By default the weighted mean of the direct estimates, and non-sampled areas
-            keep their predictions.
+            Official weighted means, on the scale of the estimates. They are assumed to have no
+            error and to cover non-sampled areas too. By default the target is the weighted mean
+            of the direct estimates, and non-sampled areas keep their predictions.
         how : {"difference", "ratio"}
-            Add a share of the gap, as in the paper, or multiply by one factor.
+            The default, "difference", adds a share of the gap to each estimate, as in the paper.
+            "ratio" multiplies all of a region's estimates by one factor.
         n_boot : int
-            Replicates for the excess MSE; by default as in the fit.
+            Number of bootstrap replicates for the excess MSE. The default is the fit's number.
         n_jobs, client, progress
-            As in :meth:`fit`.
+            These control how the work is run, as in :meth:`fit`.
 
         Returns
         -------
         GeoDataFrame
-            The frame plus ``sv_benchmarked`` and ``sv_excess_mse``.
+            A copy of the frame with the adjusted estimates in ``sv_benchmarked``, and the MSE
+            that the adjustment adds in ``sv_excess_mse``.
+
+        See Also
+        --------
+        plot_diagnostics : Draw what benchmarking changes and what it costs.
 
         Examples
         --------
@@ -94,11 +108,12 @@ class StatisticsMethods(FrameHolder):
         Parameters
         ----------
         n_boot : int
-            Data sets simulated from the constant model.
+            Number of data sets simulated from the constant model. The default is 1000. No
+            p-value can be smaller than 1 / (n_boot + 1).
         seed : int
-            By default that of the fit.
+            Seed of the random numbers. The default is the fit's seed.
         n_jobs, client, progress
-            As in :meth:`fit`.
+            These control how the work is run, as in :meth:`fit`.
 
         Returns
         -------
@@ -106,6 +121,10 @@ class StatisticsMethods(FrameHolder):
             ``statistic`` and ``p_value`` for "intercept", each term and "nu". The statistic is
             the parameter's n-weighted variance over the map; for "nu", that of
             nu / (nu + median n), which stays finite.
+
+        See Also
+        --------
+        plot_parameters : Map the local parameters.
 
         Examples
         --------
@@ -120,19 +139,23 @@ class StatisticsMethods(FrameHolder):
             return test_variation(self._frame, checked_n_boot(n_boot), seed, runner)
 
     def exceedance(self, threshold: Any) -> gpd.GeoDataFrame:
-        """The probability that each area's true value lies above a threshold.
+        """Compute the probability that each area's true value lies above a threshold.
 
-        It comes from the same distribution as the intervals.
+        The probability comes from the same distribution as the intervals.
 
         Parameters
         ----------
         threshold : number, column name, Series or array
-            On the scale of the estimates.
+            One value for all areas or one for each, on the scale of the estimates.
 
         Returns
         -------
         GeoDataFrame
-            The frame plus ``sv_exceedance``.
+            A copy of the frame with the probabilities in ``sv_exceedance``.
+
+        See Also
+        --------
+        plot : Map the probabilities, with ``plot("exceedance")``.
 
         Examples
         --------
@@ -152,24 +175,30 @@ class StatisticsMethods(FrameHolder):
         client: Any = None,
         progress: bool = True,
     ) -> pd.DataFrame:
-        """Check the fit.
+        """Check the model's assumptions against the data.
 
         Parameters
         ----------
         by_area : bool
-            Give one row for each area, not for each check.
+            If true, the result has one row for each area. By default it has one for each check.
         graph : libpysal.graph.Graph
-            The graph of the fit, if it had one.
+            If the fit was given a graph, pass the same one. It is not stored with the fit.
         n_jobs, client, progress
-            As in :meth:`fit`.
+            These control how the work is run, as in :meth:`fit`.
 
         Returns
         -------
         DataFrame
-            ``statistic``, ``p_value`` and a ``note`` for the residuals' mean and spread,
-            Moran's I, Brown's test, local sample sizes, condition numbers and outliers.
-            By area: ``n``, ``constant_estimate``, the standardised leave-one-out ``residual``,
-            ``effective_n``, ``condition_number`` and ``outlier``.
+            Each check has a ``statistic``, a ``p_value`` and a ``note``. The checks cover the
+            residuals' mean and spread, Moran's I, Brown's test, local sample sizes, condition
+            numbers and outliers. With ``by_area``, the columns are ``n``, ``constant_estimate``,
+            the standardised leave-one-out ``residual``, ``effective_n``, ``condition_number``
+            and ``outlier``.
+
+        See Also
+        --------
+        plot_diagnostics : Draw the residuals and the cross-validation curve.
+        compare : Score the methods against each other.
 
         Examples
         --------
@@ -196,30 +225,36 @@ class StatisticsMethods(FrameHolder):
     ) -> pd.DataFrame:
         """Score the methods out of sample on this map.
 
-        Each area's data are split at random; the methods are fitted to one part and scored on
-        the other.
+        Each area's data are split at random into two parts. The methods are fitted to one part
+        and scored on the other. The split assumes that the family's sampling model is right.
 
         Parameters
         ----------
         methods : list of str
-            By default all. "direct" and "constant" are always included.
+            The methods to score. The default is all. "direct" and "constant" are always included.
         n_splits : int
-            By default from 30 on a small map down to 2 on a large one.
+            Number of random splits. The default falls from 30 on a small map to 2 on a large one.
         share : float
-            Of the data that is fitted.
+            The share of each area's data to which the methods are fitted. The default is 0.5.
         seed : int
-            By default that of the fit.
+            Seed of the random numbers. The default is the fit's seed.
         graph : libpysal.graph.Graph
-            The graph of the fit, if it had one.
+            If the fit was given a graph, pass the same one. It is not stored with the fit.
         n_jobs, client, progress
-            As in :meth:`fit`.
+            These control how the work is run, as in :meth:`fit`.
 
         Returns
         -------
         DataFrame
-            By method: the n-weighted mean squared ``error`` and its ``se``,
-            ``ratio_to_constant``, the ``difference`` from the best with ``difference_se``, and
-            a ``verdict``. A difference under two standard errors is within noise.
+            Each method's row has its n-weighted mean squared ``error`` with the standard error
+            ``se``, its ``ratio_to_constant``, its ``difference`` from the best method with
+            ``difference_se``, and a ``verdict``. A difference of less than two standard errors
+            could be due to chance.
+
+        See Also
+        --------
+        fit : Fit the chosen method to all the data.
+        diagnostics : Check one fit's assumptions.
 
         Examples
         --------
