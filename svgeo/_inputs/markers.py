@@ -27,7 +27,7 @@ _SUPPRESSION = re.compile(
     re.IGNORECASE,
 )
 
-# Eurostat's letters, and those of other offices. None of them can mean thousands or millions.
+# The letters that Eurostat and other offices use as flags. None can mean thousands or millions.
 _LETTERS = r"(?!bn|bed)[bcdefinprsuvz]{1,3}(?:, ?[a-z])*|[axACDEFPR]|(?:est|prov)\.?"
 _SIGNS = "[*#^\u2020\u2021\u00a7\u00b6\u00b9\u00b2\u00b3\u2070-\u207e\u1d43-\u1d5b]{1,4}"
 _IN_BRACKETS = r"(?i:[a-z]|\d\d?|\*|note \d+|(?:unreliable|prov|prelim|est|rev)[a-z]*\.?)"
@@ -62,7 +62,7 @@ def find_flagged(words: Iterable[str]) -> list[str]:
         return absent
     numbers = {match["number"] for match in matches}
     letters = {c for m in matches if len(m["flag"]) <= 3 for c in m["flag"] if c.isalpha()}
-    # "1a", "1 b" and "4*" may be labels, so it takes two signs that they are not.
+    # "1a", "1 b" and "4*" may be labels, so at least two of these signs of numbers are needed.
     signs = [
         bool(absent),
         not all(number.isdigit() for number in numbers),

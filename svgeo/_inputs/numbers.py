@@ -1,7 +1,7 @@
 """Reading a column as numbers, whatever its dtype, without mistaking a marker for a value."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -10,24 +10,19 @@ import numpy as np
 import pandas as pd
 
 from svgeo._errors import InputError, listing, name_rows
-from svgeo._inputs.markers import (
-    CONTROLLED,
-    CONTROLLED_MEANING,
-    CONTROLLED_TEXT,
-    advise,
-    find_decorated,
-    find_flagged,
-)
+from svgeo._inputs import markers
+from svgeo._inputs.markers import CONTROLLED, advise, find_decorated, find_flagged
 
 # The US Census Bureau's stand-ins for estimates and margins of error that it does not publish.
 CENSUS_CODES = tuple(-111_111_111 * digit for digit in (2, 3, 6, 8, 9))
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null"})
 
 _GROUPING = " \u00a0\u202f\u2009'\u2019"
-_ZERO_PADDED = re.compile(r"0[0-9]+")
 _UNIT_SIGNS = " \u00a0\u202f%$\u20ac\u00a3\u00a5"
 
 
+# pandas.to_numeric knows neither thousands separators nor decimal commas, and read_csv takes
+# "1,2" for 12 once it is told of thousands. These patterns check the groups of digits.
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}([{thousands}{_GROUPING}])\d{{3}}(?:\1\d{{3}})*"
     lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if thousands == "," else ""
@@ -43,7 +38,7 @@ _PLAIN_SPELLING = {
 
 
 def plain_spelling(text: str, decimal: str) -> str | None:
-    """A trimmed text as Python spells the number, or None if it is none under this decimal mark."""
+    """The number in a trimmed text as Python spells it, or None if the text is not a number."""
     return text.translate(_PLAIN_SPELLING[decimal]) if _NUMBER[decimal].fullmatch(text) else None
 
 
@@ -51,12 +46,8 @@ def is_number(text: str) -> bool:
     return bool(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text))
 
 
-def is_zero_padded(text: str) -> bool:
-    return text.startswith("0") and bool(_ZERO_PADDED.fullmatch(text))
-
-
 def decimal_evidence(texts: Iterable[str]) -> dict[str, str]:
-    """The first text that needs "." as its decimal mark, that needs ",", and that allows "both"."""
+    """The first example of each kind of number: one that needs ".", needs ",", or allows "both"."""
     found: dict[str, str] = {}
     for text in texts:
         if "." in text or "," in text:
@@ -66,24 +57,18 @@ def decimal_evidence(texts: Iterable[str]) -> dict[str, str]:
     return found
 
 
-def is_census_code(numbers: np.ndarray) -> np.ndarray:
-    found = numbers < -2e8
-    # Single precision rounds the codes, so both forms are looked for.
-    codes = np.array(CENSUS_CODES, dtype=np.float64)
-    found[found] = np.isin(numbers[found], np.concatenate([codes, codes.astype(np.float32)]))
-    return found
-
-
-def is_controlled(numbers: np.ndarray) -> np.ndarray:
-    return (numbers == CONTROLLED) | (numbers == float(np.float32(CONTROLLED)))
+def is_code(numbers: np.ndarray, codes: Sequence[float]) -> np.ndarray:
+    """Which numbers are among the codes, either exactly or as single precision rounds them."""
+    return np.isin(numbers, np.concatenate([codes, np.array(codes, dtype=np.float32)]))
 
 
 def to_numbers(values: pd.Series, label: str, *, controlled: bool = False) -> np.ndarray:
-    """A fresh float64 array, with NaN where a value is missing. ``label`` is as "column 'x'".
+    """A fresh float64 array, with NaN where a value is missing.
 
-    With ``controlled``, any spelling of the margin of a controlled estimate gives ``CONTROLLED``.
+    ``label`` names the values in messages, such as "column 'x'". With ``controlled``, any spelling
+    of the margin of a controlled estimate gives ``CONTROLLED``.
     """
-    if _has_number_dtype(values):
+    if values.dtype.kind in "biuf":
         numbers = values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     elif values.dtype.kind in "mM":
         raise InputError(
@@ -101,16 +86,16 @@ def to_numbers(values: pd.Series, label: str, *, controlled: bool = False) -> np
             "Look for a division by zero or a logarithm of zero, or mark them missing with "
             ".replace([np.inf, -np.inf], np.nan)."
         )
-    coded = is_census_code(numbers)
+    coded = is_code(numbers, CENSUS_CODES)
     if coded.any():
         raise _markers_error(values, coded, label, "Census Bureau codes for unpublished values")
-    exact = is_controlled(numbers)
+    exact = is_code(numbers, [CONTROLLED])
     if exact.any() and not controlled:
         raise InputError(
             f"There is a code in {label}: {listing(_distinct_cells(values[exact])[1])}, in "
-            f"{name_rows(values.index, exact)}. {CONTROLLED_MEANING} It is not a quantity: give "
-            "the column of margins, unchanged, to svnef.fit as moe=. In any other column, correct "
-            "it to a plain number or mark it missing."
+            f"{name_rows(values.index, exact)}. {markers.CONTROLLED_MEANING} It is not a "
+            "quantity: give the column of margins, unchanged, to svnef.fit as moe=. In any other "
+            "column, correct it to a plain number or mark it missing."
         )
     numbers[exact] = CONTROLLED
     return numbers
@@ -120,35 +105,26 @@ def is_categorical(values: pd.Series, label: str) -> bool:
     """Whether a covariate that a formula names without C(...) holds labels and not numbers."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return True
-    if _has_number_dtype(values) or values.dtype.kind in "mM":
+    if values.dtype.kind in "biufmM":
         return False
     codes, cells = _distinct_cells(values)
     texts = {i: cell.strip() for i, cell in enumerate(cells) if isinstance(cell, str)}
     blank = {i for i, text in texts.items() if text.lower() in MISSING_WORDS}
-    words = [
-        i for i, text in texts.items() if i not in blank and not is_number(text.strip(_UNIT_SIGNS))
-    ]
-    flagged = {
-        text for find in (find_flagged, find_decorated) for text in find(texts[i] for i in words)
-    }
-    words = [i for i in words if texts[i] not in flagged]
+    others = {t for i, t in texts.items() if i not in blank and not is_number(t.strip(_UNIT_SIGNS))}
+    labels = others.difference(find_flagged(others), find_decorated(others))
+    words = [i for i, text in texts.items() if text in labels]
     counts = np.bincount(codes[codes >= 0], minlength=len(cells))
     counts[list(blank)] = 0
-    # Markers may fill most rows of a numeric column, but they are few beside its distinct numbers.
+    # Markers may fill most rows of a numeric column, but not most of its distinct values as well.
     if 2 * len(words) > len(cells) - len(blank) and 2 * counts[words].sum() > counts.sum():
         return True
-    padded = [text for text in texts.values() if is_zero_padded(text)]
-    if padded:
+    if padded := [text for text in texts.values() if re.fullmatch("0[0-9]+", text)]:
         raise InputError(
             f"There are zero-padded codes in {label} ({listing(padded)}). If they are labels, "
             "wrap the column in C(...) in the formula. If they are quantities, convert them with "
             "pd.to_numeric."
         )
     return False
-
-
-def _has_number_dtype(values: pd.Series) -> bool:
-    return values.dtype.kind in "biuf"
 
 
 def _distinct_cells(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
@@ -167,8 +143,8 @@ def _read_cells(values: pd.Series, label: str) -> np.ndarray:
     decimal = "," if "," in evidence else "."
 
     def rows_with(*texts: str) -> str:
-        spots = [i for i, cell in enumerate(cells) if isinstance(cell, str) and cell in texts]
-        return name_rows(values.index, np.isin(codes, spots))
+        positions = [i for i, cell in enumerate(cells) if isinstance(cell, str) and cell in texts]
+        return name_rows(values.index, np.isin(codes, positions))
 
     if "." in evidence and "," in evidence:
         raise InputError(
@@ -198,7 +174,7 @@ def _read_cell(cell: Any, decimal: str) -> float | None:
     if isinstance(cell, str):
         if cell.lower() in MISSING_WORDS:
             return np.nan
-        if cell == CONTROLLED_TEXT:
+        if cell == markers.CONTROLLED_TEXT:
             return CONTROLLED
         cell = plain_spelling(cell, decimal)
     elif isinstance(cell, np.timedelta64) or not isinstance(cell, Real | Decimal | np.bool_):
@@ -210,12 +186,11 @@ def _read_cell(cell: Any, decimal: str) -> float | None:
 
 
 def _markers_error(values: pd.Series, mask: np.ndarray, label: str, what: str) -> InputError:
-    markers = _distinct_cells(values[mask])[1]
+    found = _distinct_cells(values[mask])[1]
+    how_to_mark_missing = (
+        "use .mask(column.isin([{}])) on the column, or pass them as missing=[...] to svnef.attach"
+    )
     return InputError(
-        f"There are {what} in {label}: {listing(markers)}, in {name_rows(values.index, mask)}. "
-        + advise(
-            markers,
-            "use .mask(column.isin([{}])) on the column, or pass them as missing=[...] to "
-            "svnef.attach",
-        )
+        f"There are {what} in {label}: {listing(found)}, in {name_rows(values.index, mask)}. "
+        + advise(found, how_to_mark_missing)
     )

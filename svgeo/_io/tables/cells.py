@@ -2,7 +2,6 @@
 
 import datetime
 import re
-from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
@@ -13,47 +12,43 @@ from svgeo._errors import InputError
 from svgeo._inputs import numbers
 from svgeo._inputs.markers import without_flag
 from svgeo._io.tables.grid import Grid
-from svgeo._io.tables.missing import Markers, warn_of_markers
+from svgeo._io.tables.missing import MissingValues, warn_of_markers
 
 _INFINITIES = {"inf", "-inf"}
 _BOOLEANS = {"true": True, "false": False}
 # float64 holds every integer of this many digits; longer ones are identifiers.
 _EXACT_DIGITS = 15
-_CODE = re.compile(rf"^(?:0[0-9][0-9.,]*|[0-9]{{{_EXACT_DIGITS + 1},}})$", re.MULTILINE)
-_NOT_PLAIN = re.compile(r"[^0-9.eE+\-\n]")
+_CODE = re.compile(rf"0[0-9][0-9.,]*|[0-9]{{{_EXACT_DIGITS + 1},}}")
+# Columns of numbers as Python spells them are the usual case, and skip the slower checks.
+_PLAIN_NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 
 
 def trim(cell: Any) -> Any:
-    """Also unwraps ="01001", the form in which some programs protect leading zeros from Excel."""
+    """Strip spaces, and unwrap ="01001", the form that protects leading zeros from Excel."""
     if not isinstance(cell, str):
         return cell
     text = cell.strip()
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
 
 
-@dataclass
 class _Column:
-    """A column as its distinct cells, so that each is looked at once."""
+    """A column as its distinct cells and each row's position among them, to read each cell once."""
 
-    name: str
-    codes: np.ndarray
-    cells: list[Any]
-    lines: pd.Index
-
-    def __post_init__(self) -> None:
-        self.texts = [cell for cell in self.cells if isinstance(cell, str) and cell]
-        joined = "\n".join(self.texts)
-        self.plain = _NOT_PLAIN.search(joined) is None and _all_floats(self.texts)
+    def __init__(self, name: str, codes: np.ndarray, cells: list[Any], lines: pd.Index) -> None:
+        self.name, self.codes, self.cells, self.lines = name, codes, cells, lines
+        self.texts = [cell for cell in cells if isinstance(cell, str) and cell]
+        self.plain = all(map(_PLAIN_NUMBER.fullmatch, self.texts))
         self.words = [] if self.plain else [text for text in self.texts if _is_word(text)]
         self.holds_numbers = (
-            _CODE.search(joined) is None
+            not any(map(_CODE.fullmatch, self.texts))
             and all(type(cell) in (str, int, float) for cell in self.cells)
-            and not (self.words and numbers.is_categorical(self.expand(self.cells), self.name))
+            and not (self.words and numbers.is_categorical(self.expand(cells, object), name))
         )
         bare = map(without_flag, self.texts) if self.words else self.texts
         self.evidence = numbers.decimal_evidence(bare) if self.holds_numbers else {}
 
-    def expand(self, cells: Any, dtype: Any = object) -> pd.Series:
+    def expand(self, cells: Any, dtype: Any = None) -> pd.Series:
+        """The whole column, from one value for each distinct cell."""
         return pd.Series(cells, dtype=dtype).take(self.codes).reset_index(drop=True)
 
     def locate(self, text: str) -> str:
@@ -62,21 +57,13 @@ class _Column:
         return f"{cell!r} in column {self.name!r} on line {line}"
 
 
-def _all_floats(texts: list[str]) -> bool:
-    try:
-        list(map(float, texts))
-    except ValueError:
-        return False
-    return True
-
-
 def _is_word(text: str) -> bool:
     lower = text.lower()
     return not (numbers.is_number(text) or lower in numbers.MISSING_WORDS or lower in _INFINITIES)
 
 
 def type_columns(
-    grid: Grid, chosen: np.ndarray, key: str | None, decimal: str | None, markers: Markers
+    grid: Grid, chosen: np.ndarray, key: str | None, decimal: str | None, markers: MissingValues
 ) -> pd.DataFrame:
     """The rows under a mask, with numbers read as numbers. The key stays as it was typed."""
     if decimal not in (None, ".", ","):
@@ -91,9 +78,9 @@ def type_columns(
     in_file = {mark for name, c in columns.items() if name != key for mark in c.evidence} - {"both"}
     if decimal is None and not in_file and any(c.evidence for c in columns.values()):
         # Rows that match no area may still show the file's decimal mark.
-        spots = [i for i, n in enumerate(grid.names) if n and n != key and columns[n].holds_numbers]
+        used = [i for i, n in enumerate(grid.names) if n and n != key and columns[n].holds_numbers]
         rows = (row for row in compress(grid.rows, ~chosen) if len(row) == len(grid.names))
-        others = (row[i].strip() for row in rows for i in spots if isinstance(row[i], str))
+        others = (row[i].strip() for row in rows for i in used if isinstance(row[i], str))
         in_file = set(numbers.decimal_evidence(others)) - {"both"}
     typed = {
         name: _as_numbers(column, decimal or _find_decimal(column, in_file, grid), grid.source)
@@ -105,6 +92,7 @@ def type_columns(
 
 
 def _find_decimal(column: _Column, in_file: set[str], grid: Grid) -> str:
+    """The decimal mark that the column itself shows, or else the one that the file shows."""
     marks = set(column.evidence) - {"both"}
     if marks or not column.evidence:
         return "," if marks == {","} else "."
@@ -128,7 +116,7 @@ def _as_labels(column: _Column) -> pd.Series:
         return column.expand(flags, bool if len(filled) == len(cells) else "boolean")
     if not all(isinstance(cell, datetime.date) for cell in filled):
         cells = [None if cell is None else str(cell) for cell in cells]
-    return column.expand(cells, None)
+    return column.expand(cells)
 
 
 def _as_numbers(column: _Column, decimal: str, source: str) -> pd.Series:
@@ -150,8 +138,8 @@ def _as_numbers(column: _Column, decimal: str, source: str) -> pd.Series:
     texts = list(map(str if column.plain and decimal == "." else respell, column.cells))
     if column.words:
         warn_of_markers(column.name, list(dict.fromkeys(column.words)))
-        return column.expand([text or None for text in texts], None)
+        return column.expand([text or None for text in texts])
     values = np.array([float(text) if text else np.nan for text in texts])
     exact = (np.abs(values) < 10**_EXACT_DIGITS).all()
     whole = exact and all(text.lstrip("+-").isdigit() for text in texts)
-    return column.expand(values.astype(np.int64) if whole else values, None)
+    return column.expand(values.astype(np.int64) if whole else values)

@@ -1,4 +1,8 @@
-"""Splitting a CSV file into cells."""
+"""Splitting a CSV file into cells.
+
+pandas.read_csv and csv.Sniffer are not used. The first pads short lines without a word and keeps
+no line numbers for the messages, and the second is misled by titles and by decimal commas.
+"""
 
 import csv
 import io
@@ -10,7 +14,7 @@ from typing import Any
 
 from svgeo._errors import InputError
 from svgeo._io.tables.encoding import decode, not_text
-from svgeo._io.tables.grid import TITLE_ROWS, Grid, Row, check_cell_count, rate_header
+from svgeo._io.tables.grid import TITLE_ROWS, Grid, Row, check_cell_count, find_header
 from svgeo._io.tables.publishers import eurostat_dimensions, unpack_dimensions
 
 _DELIMITERS = ",;\t|"
@@ -45,22 +49,25 @@ def _reader(lines: Iterable[str], delimiter: str) -> Any:
 
 
 def _find_delimiter(text: str, key: Any, suffix: str) -> str:
-    def rate(delimiter: str) -> tuple[bool, bool, int]:
+    """The delimiter that shows the key, fits the extension and gives even rows, in that order."""
+
+    def score(delimiter: str) -> tuple[bool, bool, int]:
         try:
             top = list(islice(_reader(io.StringIO(text[:2_000_000], ""), delimiter), TITLE_ROWS))
         except csv.Error:
             return False, False, 0
-        names_key, width, position = rate_header(top, key)
+        has_key, width, position = find_header(top, key)
         # Decimal commas split the data of a semicolon table, but not its header.
         agreeing = sum(len(row) == len(top[position]) for row in top)
-        promised = delimiter == "\t" and suffix in (".tsv", ".tab")
-        return names_key and width > 1, promised and width > 1, agreeing * (width > 1)
+        fits_extension = delimiter == "\t" and suffix in (".tsv", ".tab")
+        return has_key and width > 1, fits_extension and width > 1, agreeing * (width > 1)
 
-    return max(_DELIMITERS, key=rate)
+    return max(_DELIMITERS, key=score)
 
 
 def _split(text: str, delimiter: str, source: str) -> tuple[list[Row], list[int]]:
-    # A quote that is never closed swallows the end mark, which gives it away.
+    """The rows, and the line on which each starts."""
+    # If a quote is never closed, the end mark becomes part of that cell and not a row of its own.
     reader = _reader(chain(io.StringIO(text, ""), [_END]), delimiter)
     rows: list[Row] = []
     lines = [1]

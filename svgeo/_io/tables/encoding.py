@@ -9,14 +9,8 @@ from typing import Any
 
 from svgeo._errors import InputError, listing, warn
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# The mark of little-endian UTF-32 begins with that of UTF-16, so it needs no entry.
+_BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
 _LATIN_PAGES = ["cp1252", "cp1250", "cp1254", "cp1257", "cp1258"]
 # gb18030 contains GBK, which is cp936.
 _OTHER_PAGES = [f"cp{n}" for n in (1251, 1253, 1255, 1256, 874, 932, 949, 950)] + ["gb18030"]
@@ -25,8 +19,9 @@ _DETECTOR_NAMES = {"cp950": "big5hkscs"}
 # The second byte of an East Asian character may be an ASCII letter, but is never below these.
 _WORD = re.compile(rb"[\x40-\xff]+")
 _SAMPLE_WORDS = 2000
-# The error handler "surrogateescape" gives these for bytes that are not UTF-8.
+# The error handler "surrogateescape" turns each byte that is not UTF-8 into one of these.
 _STRAY = re.compile("[\udc80-\udcff]")
+_STRAYS_AS_CP1252 = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
 
 
 def not_text(source: str) -> InputError:
@@ -34,8 +29,14 @@ def not_text(source: str) -> InputError:
 
 
 def decode(data: bytes, encoding: str | None, area_keys: Iterable[Any], source: str) -> str:
-    declared = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
+    """The text of a file. A byte-order mark overrules ``encoding``, and that overrules a guess."""
+    declared = encoding
+    if data.startswith(_BYTE_ORDER_MARKS):
+        import chardet  # It takes a tenth of a second to import, and most files do not need it.
+
+        declared = str(chardet.detect(data[:4])["encoding"]).lower().removesuffix("-sig")
     start = data[:2000]
+    # In UTF-16, every ASCII character comes with a zero byte.
     if declared is None and start.count(0) > len(start) / 10:
         declared = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     if declared is None and 0 in data:
@@ -69,11 +70,7 @@ def _is_mostly_utf8(words: list[bytes]) -> bool:
 def _mend_utf8(data: bytes, source: str) -> str:
     lines = data.decode("utf-8", "surrogateescape").split("\n")
     faulty = [i for i, line in enumerate(lines) if _STRAY.search(line)]
-    for i in faulty:
-        lines[i] = _STRAY.sub(
-            lambda stray: stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"),
-            lines[i],
-        )
+    lines = [line.translate(_STRAYS_AS_CP1252) for line in lines]
     warn(
         f"{source} is UTF-8 text with stray bytes on line {listing([i + 1 for i in faulty])}. "
         f"Those bytes were read as cp1252, which gives {lines[faulty[0]].strip()[:80]!r}. Check "
@@ -85,7 +82,10 @@ def _mend_utf8(data: bytes, source: str) -> str:
 def _decode_code_page(
     data: bytes, sample: list[bytes], area_keys: Iterable[Any], fault: str
 ) -> str:
-    """A file does not name its code page. The areas' names can prove it; its words only hint."""
+    """Decode with the code page in which most of the areas' names appear, or else the likeliest.
+
+    chardet alone is not enough, since place names are too short to tell the Latin pages apart.
+    """
     accented = list(islice((k for k in area_keys if isinstance(k, str) and not k.isascii()), 100))
     most = 0
     readings: dict[str, str] = {}
@@ -104,10 +104,11 @@ def _decode_code_page(
         raise InputError(f"{fault}. Pass its code page, such as encoding='cp1250'.")
     text, page = next(iter(readings.items()))
     if not most or len(readings) > 1:
-        spot = next(i for i, character in enumerate(text) if not character.isascii())
+        first = next(i for i, character in enumerate(text) if not character.isascii())
         warn(
-            f"{fault}, and was read as {page}, which gives {text[max(spot - 10, 0) : spot + 10]!r}"
-            f". Pass encoding={page!r} to confirm that, or the right code page."
+            f"{fault}, and was read as {page}, which gives "
+            f"{text[max(first - 10, 0) : first + 10]!r}. Pass encoding={page!r} to confirm that, "
+            "or the right code page."
         )
     return text
 
@@ -123,7 +124,7 @@ def _likeliest_pages(words: list[bytes]) -> list[str]:
         b" ".join(words), ignore_threshold=True, include_encodings=pages, compat_names=False
     )
     ranked = [pages[name] for guess in guesses if (name := guess["encoding"]) in pages]
-    # Place names are too little to tell the Latin pages apart, so the commonest goes first.
+    # Among the Latin pages, the commonest is a better guess than chardet's.
     if ranked and ranked[0] in _LATIN_PAGES:
         ranked.insert(0, "cp1252")
     return list(dict.fromkeys(ranked + _CODE_PAGES))

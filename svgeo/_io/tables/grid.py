@@ -12,9 +12,9 @@ import pandas as pd
 from svgeo._errors import InputError, listing, warn
 from svgeo._inputs.numbers import is_number
 
-# The header is looked for this far down.
+# The header is looked for in this many rows from the top.
 TITLE_ROWS = 200
-# Each cell is a Python object while the file is read, so memory goes by cells and not by bytes.
+# Each cell is a Python object while the file is read, so memory depends on the number of cells.
 MAX_TABLE_CELLS = 100_000_000
 
 Row = Sequence[Any]
@@ -32,6 +32,11 @@ def _heading(cell: Any) -> str:
     return " ".join(str(cell).split())
 
 
+def fold(text: Any) -> str:
+    """A name or key without its differences of case and spacing."""
+    return _heading(text).casefold()
+
+
 def _is_filled(cell: Any) -> bool:
     return not isinstance(cell, str) or bool(cell.strip())
 
@@ -44,20 +49,20 @@ def count_filled(row: Row) -> int:
     return sum(map(_is_filled, row))
 
 
-def rate_header(rows: Sequence[Row], key: Any) -> tuple[bool, int, int]:
+def find_header(rows: Sequence[Row], key: Any) -> tuple[bool, int, int]:
     """Whether the likeliest header names the key, how many names it has, and its position."""
     top = rows[:TITLE_ROWS]
-    wanted = None if key is None else _heading(key).casefold()
-    named = [i for i, row in enumerate(top) if wanted in [_heading(c).casefold() for c in row]]
-    if named:
-        # A title or a row of data may hold the same word: one is short, the other has numbers.
-        widest = max(count_filled(top[i]) for i in named)
-        wide = [i for i in named if 2 * count_filled(top[i]) > widest]
-        best = max(wide, key=lambda i: count_filled(top[i]) - sum(map(_is_numeric, top[i])))
-        return True, count_filled(top[best]), best
     counts = [count_filled(row) for row in top]
-    widest = max(counts, default=0)
-    return False, widest, next((i for i, n in enumerate(counts) if 2 * n > widest), 0)
+    with_key = [i for i, row in enumerate(top) if key is not None and fold(key) in map(fold, row)]
+    candidates = with_key or range(len(top))
+    # A title has few cells, even if it holds the key's name.
+    widest = max((counts[i] for i in candidates), default=0)
+    wide = [i for i in candidates if 2 * counts[i] > widest]
+    if not with_key:
+        return False, widest, min(wide, default=0)
+    # A row of data may hold the key's name too, but it has more numbers than the header.
+    best = max(wide, key=lambda i: counts[i] - sum(map(_is_numeric, top[i])))
+    return True, counts[best], best
 
 
 @dataclass(frozen=True)
@@ -72,9 +77,9 @@ class Grid:
 
     @classmethod
     def from_rows(
-        cls, rows: list[Row], lines: Sequence[int], key: Any, source: str, delimiter: str | None
+        cls, rows: list[Any], lines: Sequence[int], key: Any, source: str, delimiter: str | None
     ) -> "Grid":
-        _, _, start = rate_header(rows, key)
+        _, _, start = find_header(rows, key)
         kept = [i for i in range(start + 1, len(rows)) if any(map(_is_filled, rows[i]))]
         if not kept:
             raise InputError(f"{source} has no rows of data under a header.")
@@ -88,20 +93,20 @@ class Grid:
         return cls(source, names, [rows[i] for i in kept], [lines[i] for i in kept], delimiter)
 
     def column(self, name: str) -> pd.Series:
-        spot = self.names.index(name)
-        cells = [row[spot] if spot < len(row) else "" for row in self.rows]
+        position = self.names.index(name)
+        cells = [row[position] if position < len(row) else "" for row in self.rows]
         return pd.Series(cells, index=self.lines, dtype=object)
 
     def find_notes(self, key: str, matched: np.ndarray) -> np.ndarray:
-        """Rows of labels, headings and footnotes. A row that matches an area is never one."""
+        """Which rows hold labels, headings or footnotes. A row that matches an area never does."""
         notes = np.zeros(len(self.rows), dtype=bool)
         data = np.flatnonzero(matched)
         if not len(data):
             return notes
-        spot = self.names.index(key)
+        position = self.names.index(key)
 
         def has_numbers(row: Row) -> bool:
-            return any(_is_numeric(cell) for i, cell in enumerate(row) if i != spot)
+            return any(_is_numeric(cell) for i, cell in enumerate(row) if i != position)
 
         numeric = any(has_numbers(self.rows[i]) for i in data[:TITLE_ROWS])
         width = len(self.rows[data[0]])
@@ -109,13 +114,15 @@ class Grid:
             row = self.rows[i]
             if [_heading(cell) for cell in row] == self.names:
                 notes[i] = True
-            elif spot < len(row) and _is_numeric(row[spot]):
+            elif position < len(row) and _is_numeric(row[position]):
                 continue
             elif data[0] < i < data[-1]:
-                notes[i] = count_filled(row) == 1 and spot > 0 and _is_filled(row[0])
+                # Among the data, only a heading that stands alone in the first column is a note.
+                notes[i] = count_filled(row) == 1 and position > 0 and _is_filled(row[0])
             else:
-                wordy = numeric and not has_numbers(row)
-                notes[i] = wordy or count_filled(row) == 1 or (i > data[-1] and len(row) != width)
+                only_text = numeric and not has_numbers(row)
+                footnote = i > data[-1] and len(row) != width
+                notes[i] = only_text or footnote or count_filled(row) == 1
         return notes
 
     def cells(self, chosen: np.ndarray) -> dict[str, pd.Series]:
@@ -126,10 +133,10 @@ class Grid:
         width = max(len(self.names), *map(len, rows))
         padded = [row if len(row) == width else (*row, *[""] * (width - len(row))) for row in rows]
         columns = {}
-        for spot, column in pd.DataFrame(padded, index=lines, dtype=object).items():
-            name = self.names[spot] if spot < len(self.names) else ""
+        for position, column in pd.DataFrame(padded, index=lines, dtype=object).items():
+            name = self.names[position] if position < len(self.names) else ""
             if not name and any(map(_is_filled, column)):
-                name = f"column_{spot + 1}"
+                name = f"column_{position + 1}"
                 while name in self.names:
                     name += "_"
             if name:

@@ -2,6 +2,7 @@
 
 import copy
 import os
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,8 +11,9 @@ import pandas as pd
 
 from svgeo._errors import InputError, listing, unknown_column, warn
 from svgeo._io.tables.cells import trim, type_columns
+from svgeo._io.tables.grid import fold
 from svgeo._io.tables.keys import Keys, match_keys
-from svgeo._io.tables.missing import Markers, warn_of_census_codes
+from svgeo._io.tables.missing import MissingValues, warn_of_census_codes
 from svgeo._io.tables.reader import read_grid, refuse_options
 
 _RIGHT_ROLE = "the table's key: name it with right_on="
@@ -36,7 +38,7 @@ def attach_table(
             "first join them into one column of text on each side."
         )
     areas = Keys.of(_key_column(frame, on, "on=, the areas' key"), f"column {on!r}")
-    markers = Markers(missing)
+    markers = MissingValues(missing)
 
     if isinstance(table, pd.DataFrame):
         refuse_options("a DataFrame", decimal=decimal, **file_options)
@@ -48,9 +50,7 @@ def attach_table(
         rows = match_keys(areas, keys, many_to_one)
         _report_unmatched(areas, keys, rows, np.zeros(len(table), dtype=bool))
         columns = {name: _take(column, rows) for name, column in table.items()}
-        columns = {
-            name: c if name == key else markers.clean_column(name, c) for name, c in columns.items()
-        }
+        columns |= {n: markers.clean_column(n, c) for n, c in columns.items() if n != key}
     elif isinstance(table, str | os.PathLike):
         grid = read_grid(table, wanted, areas.given, **file_options)
         key = _find_name(wanted, grid.names)
@@ -79,11 +79,7 @@ def attach_table(
 
 def _find_name(wanted: Any, names: Sequence[Any]) -> Any:
     """The name as the table spells it."""
-
-    def loosen(name: Any) -> str:
-        return " ".join(str(name).split()).casefold()
-
-    alike = [name for name in names if name is not None and loosen(name) == loosen(wanted)]
+    alike = [name for name in names if name is not None and fold(name) == fold(wanted)]
     return alike[0] if len(alike) == 1 else wanted
 
 
@@ -98,63 +94,55 @@ def _key_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
 
 
 def _take(column: pd.Series, rows: np.ndarray) -> pd.Series:
-    column = column.reset_index(drop=True)
+    """The values at these positions, with a missing value for each -1."""
     if (rows < 0).any() and isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
         # A gap would turn booleans into objects, and round long integers to floats.
-        too_long = ((column > 2**53) | (column < -(2**53))).any() if column.dtype != bool else False
-        column = column.convert_dtypes() if column.dtype == bool or too_long else column
-    return column.reindex(rows).reset_index(drop=True)
+        needs_nullable = column.dtype == bool or not column.between(-(2**53), 2**53).all()
+        column = column.convert_dtypes() if needs_nullable else column
+    return column.reset_index(drop=True).reindex(rows).reset_index(drop=True)
 
 
 def _report_unmatched(areas: Keys, table: Keys, rows: np.ndarray, notes: np.ndarray) -> None:
-    lonely = areas.given[rows < 0].tolist()
-    unused = ~np.isin(np.arange(len(table.given)), rows)
-    spare = table.given[unused & ~notes].tolist()
-    if len(lonely) == len(rows):
+    absent = areas.given[rows < 0].tolist()
+    unused = table.given[~np.isin(np.arange(len(notes)), rows) & ~notes].tolist()
+    if len(absent) == len(rows):
         raise InputError(
-            f"No key matches. The areas have {listing(lonely) or 'no rows'}; the table has "
-            f"{listing(spare) or 'no rows'}. Check on= and right_on=, or bring the keys to one "
-            "form."
+            f"No key matches. The areas have {listing(absent) or 'no rows'}; the table has "
+            f"{listing(unused) or 'no rows'}. Check on= and right_on=, or bring the keys to "
+            "one form."
         )
     parts = []
-    if len(lonely):
+    if absent:
         parts.append(
-            f"No row of the table matches {len(lonely):,} of the {len(rows):,} areas: "
-            f"{listing(lonely, 20)}. Their new columns are missing, so a fit would treat them as "
+            f"No row of the table matches {len(absent):,} of the {len(rows):,} areas: "
+            f"{listing(absent, 20)}. Their new columns are missing, so a fit would treat them as "
             "non-sampled and predict them."
         )
-    if len(spare):
-        parts.append(f"No area matches {len(spare):,} of the table's rows: {listing(spare, 20)}.")
-    if len(lonely) and notes.any():
+    if unused:
+        parts.append(f"No area matches {len(unused):,} of the table's rows: {listing(unused, 20)}.")
+    if absent and notes.any():
         parts.append(f"Rows taken for labels or footnotes: {listing(list(table.given[notes]))}.")
     if parts:
         warn(" ".join([*parts, "If that is not intended, correct the keys."]))
 
 
-def _same_values(ours: Any, theirs: pd.Series) -> bool:
-    if not isinstance(ours, pd.Series):
-        return False
-    left, right = (c.astype(object).where(c.notna(), None).tolist() for c in (ours, theirs))
-    try:
-        return left == right
-    except ValueError:  # Cells that are arrays.
-        return False
+def _same_values(ours: pd.Series, theirs: pd.Series) -> bool:
+    """Whether two columns hold equal values, whatever their dtypes and indexes."""
+    left, right = (c.astype(object).where(c.notna(), None) for c in (ours, theirs))
+    return bool(left.reset_index(drop=True).equals(right))
 
 
 def _add_columns(frame: pd.DataFrame, columns: dict[Any, Any], suffix: str | None) -> pd.DataFrame:
     new = {n: c for n, c in columns.items() if n not in frame or not _same_values(frame[n], c)}
     names = [f"{name}{suffix}" if suffix and name in frame else name for name in new]
-    clashes = [n for n, twice in zip(names, pd.Index(names).duplicated(), strict=True) if twice]
-    clashes += [name for name in names if name in frame]
-    if clashes:
+    if clashes := [name for name, count in Counter(names).items() if count > 1 or name in frame]:
         raise InputError(
             f"The areas and the table both have {listing(clashes, 20)}, with different values. "
             "Drop or rename those columns on one side, or pass a suffix= such as '_table' to keep "
             "both."
         )
     added = pd.DataFrame(dict(zip(names, new.values(), strict=True)), index=range(len(frame)))
-    # Joined by position, since the index may have duplicates.
-    joined = frame.reset_index(drop=True).join(added)
-    joined.index = frame.index
+    # Join by position, since the index may have duplicates.
+    joined = frame.reset_index(drop=True).join(added).set_axis(frame.index)
     joined.attrs = copy.deepcopy(frame.attrs)
     return joined

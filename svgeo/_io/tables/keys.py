@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from svgeo._errors import InputError, listing
+from svgeo._io.tables.grid import fold
 
-# Not ".000", which may be a thousand.
+# "1.0" and "1.00" are the key 1, but "1.000" may be a thousand.
 _WHOLE_NUMBER = re.compile(r"0*([0-9]+)(?:\.00?)?")
 # The Census Bureau's GEO_ID: a summary level, perhaps a variant, a component, "US" and the code.
 _CENSUS_ID = re.compile(r"[0-9]{3}(?:[0-9a-z]{2}){1,2}us([0-9a-z]+)")
@@ -22,7 +23,7 @@ class Keys:
     """One side's keys: as given, and with the differences of spelling removed (None if empty)."""
 
     given: np.ndarray
-    loose: np.ndarray
+    normalized: np.ndarray
 
     @classmethod
     def of(cls, values: pd.Series, label: str) -> "Keys":
@@ -36,23 +37,25 @@ class Keys:
                 f"The key {label} holds floating-point numbers too long to be exact "
                 f"({listing(rounded)}). Read the column again as text."
             )
-        return cls(given, np.array([_loosen(key) for key in given], dtype=object))
+        return cls(given, np.array([_normalize(key) for key in given], dtype=object))
 
     def has_census_ids(self) -> bool:
-        return any(key and _CENSUS_ID.fullmatch(key) for key in self.loose)
+        return any(key and _CENSUS_ID.fullmatch(key) for key in self.normalized)
 
     def without_census_prefix(self) -> "Keys":
-        matches = (_CENSUS_ID.fullmatch(key or "") for key in self.loose)
-        bare = [_loosen(m[1]) if m else key for m, key in zip(matches, self.loose, strict=True)]
+        matches = (_CENSUS_ID.fullmatch(key or "") for key in self.normalized)
+        bare = [
+            _normalize(m[1]) if m else key for m, key in zip(matches, self.normalized, strict=True)
+        ]
         return Keys(self.given, np.array(bare, dtype=object))
 
 
-def _loosen(key: Any) -> str | None:
+def _normalize(key: Any) -> str | None:
     if key is None:
         return None
     if isinstance(key, float | Decimal) and key % 1 == 0:
         key = int(key)
-    text = " ".join(str(key).split()).casefold()
+    text = fold(key)
     whole = _WHOLE_NUMBER.fullmatch(text)
     return whole[1] if whole else unicodedata.normalize("NFC", text) or None
 
@@ -62,20 +65,16 @@ def match_keys(areas: Keys, table: Keys, many_to_one: bool) -> np.ndarray:
     # Where both sides have the prefix, it tells a county from a ZIP code area of the same number.
     if areas.has_census_ids() != table.has_census_ids():
         areas, table = areas.without_census_prefix(), table.without_census_prefix()
-    # An empty key has the code -1, and matches nothing.
-    codes, distinct = pd.factorize(np.concatenate([areas.loose, table.loose]))
-    left, right = codes[: len(areas.loose)], codes[len(areas.loose) :]
-    _tell_apart_by_spelling(areas, table, left, right, len(distinct))
-
-    wanted = (right >= 0) & np.isin(right, left)
-    repeated = wanted & pd.Index(right).duplicated(keep=False)
+    left, right = _comparable_keys(areas, table)
+    wanted = right.notna() & right.isin(left)
+    repeated = wanted & right.duplicated(keep=False)
     if repeated.any():
         raise InputError(
             f"The table has duplicated keys, in {repeated.sum():,} rows: "
             f"{listing(pd.unique(table.given[repeated]))}. Keep one row for each area, for "
             "example by choosing one year or adding up the rows, and attach that DataFrame."
         )
-    shared = (left >= 0) & pd.Index(left).duplicated(keep=False)
+    shared = left.notna() & left.duplicated(keep=False)
     if shared.any() and not many_to_one:
         raise InputError(
             f"The areas have duplicated keys, in {shared.sum():,} rows: "
@@ -83,25 +82,20 @@ def match_keys(areas: Keys, table: Keys, many_to_one: bool) -> np.ndarray:
             "once. Dissolve the parts of each area or use a unique key; or, for values that "
             "belong to a whole region, pass many_to_one=True."
         )
-    return np.append(np.flatnonzero(wanted), -1)[pd.Index(right[wanted]).get_indexer(left)]
+    return np.append(np.flatnonzero(wanted), -1)[right[wanted].get_indexer(left)]
 
 
-def _tell_apart_by_spelling(
-    areas: Keys, table: Keys, left: np.ndarray, right: np.ndarray, next_code: int
-) -> None:
-    """Recode in place areas such as "01" and "1", which only an exact text can match."""
-    alike = np.flatnonzero((left >= 0) & pd.Index(left).duplicated(keep=False))
-    spellings: dict[int, dict[str, int]] = {}
-    for i in alike:
-        spellings.setdefault(left[i], {}).setdefault(str(areas.given[i]), next_code + int(i))
-    spellings = {code: group for code, group in spellings.items() if len(group) > 1}
-    for i in np.flatnonzero(np.isin(right, list(spellings))):
-        key, group = table.given[i], spellings[right[i]]
-        if not isinstance(key, str) or key not in group:
+def _comparable_keys(areas: Keys, table: Keys) -> tuple[pd.Index, pd.Index]:
+    """Each side's normalized keys, but the exact text for areas such as "01" and "1"."""
+    spellings = pd.Series(map(str, areas.given), areas.normalized).drop_duplicates()
+    alike = spellings[spellings.index.notna() & spellings.index.duplicated(keep=False)]
+    left, right = (pd.Index(side.normalized, dtype=object) for side in (areas, table))
+    exact = right.isin(alike.index)
+    for key, normalized in zip(table.given[exact], right[exact], strict=True):
+        if key not in (meant := alike[normalized].tolist()):
             raise InputError(
                 f"The table's key {listing([key])} is ambiguous: it could mean the areas "
-                f"{listing(list(group))}. Give both sides the same keys, as text."
+                f"{listing(meant)}. Give both sides the same keys, as text."
             )
-        right[i] = group[key]
-    for i in np.flatnonzero(np.isin(left, list(spellings))):
-        left[i] = spellings[left[i]][str(areas.given[i])]
+    left = left.where(~left.isin(alike.index), list(map(str, areas.given)))
+    return left, right.where(~exact, table.given)

@@ -26,8 +26,8 @@ def _is_controlled(cell: Any) -> bool:
     return isinstance(cell, int | float) and cell == markers.CONTROLLED
 
 
-class Markers:
-    """What ``missing=`` names. A number and its text are the same marker."""
+class MissingValues:
+    """The values that ``missing=`` names. A number and its text count as the same value."""
 
     def __init__(self, missing: Any) -> None:
         several = isinstance(missing, Iterable) and not isinstance(missing, str)
@@ -35,9 +35,6 @@ class Markers:
         self._texts = {str(item).strip().casefold() for item in items}
         self._numbers = {float(t) for t in self._texts if re.fullmatch(r"-?[0-9]+\.?[0-9]*", t)}
         self._removed: dict[Any, list[Any]] = {}
-
-    def __bool__(self) -> bool:
-        return bool(self._texts)
 
     def __contains__(self, cell: Any) -> bool:
         if not isinstance(cell, str):
@@ -48,7 +45,7 @@ class Markers:
 
     def clean_cells(self, name: Any, cells: list[Any]) -> list[Any]:
         """A file's cells, with "" for each marker and the code for a controlled margin."""
-        if self:
+        if self._texts:
             self._removed[name] = [cell for cell in cells if cell in self]
             cells = ["" if cell in self else cell for cell in cells]
         if is_margin(name):
@@ -56,13 +53,12 @@ class Markers:
         return cells
 
     def clean_column(self, name: Any, column: pd.Series) -> pd.Series:
-        """The same for a DataFrame's column."""
+        """A DataFrame's column, without the markers and with the code for a controlled margin."""
         if column.dtype.kind not in "iufOU" or column.dtype.name == "geometry":
             return column
         numeric = column.dtype.kind in "iuf"
-        if self:
+        if self._texts:
             found = column.isin(self._numbers) if numeric else [cell in self for cell in column]
-            found = np.asarray(found, dtype=bool)
             self._removed[name] = column[found].drop_duplicates().tolist()
             column = column.mask(found)
         if not numeric and is_margin(name) and any(map(_is_controlled, column)):
@@ -72,8 +68,8 @@ class Markers:
         return column
 
     def warn_of_misuse(self) -> None:
-        """Some markers say something about the value, which is lost when they are removed."""
-        # Stars in a margin of error say why it could not be computed.
+        """Warn if a removed marker said something about its value, such as that it is small."""
+        # In a margin of error, stars mean that it could not be computed, not that it is small.
         withheld = {
             name: found
             for name, cells in self._removed.items()
@@ -102,13 +98,12 @@ def warn_of_markers(name: Any, found: list[Any]) -> None:
 
 
 def warn_of_census_codes(name: Any, column: pd.Series) -> None:
-    """Arithmetic on the column would hide them from the checks of a fit."""
+    """Warn now, because arithmetic on the column would hide the codes from the checks of a fit."""
     if column.dtype.kind in "if":
         values = column.to_numpy(dtype=np.float64, na_value=np.nan)
-        coded = values[numbers.is_census_code(values)]
-        if len(coded):
-            warn_of_markers(name, np.unique(coded).astype(np.int64).tolist())
-        if not is_margin(name) and numbers.is_controlled(values).any():
+        if coded := np.unique(values[numbers.is_code(values, numbers.CENSUS_CODES)]).tolist():
+            warn_of_markers(name, list(map(int, coded)))
+        if not is_margin(name) and numbers.is_code(values, [markers.CONTROLLED]).any():
             warn(
                 f"Column {name!r} of the table holds {_CONTROLLED_CODE}, which was kept. "
                 f"{markers.CONTROLLED_MEANING} Give such a column, unchanged, to svnef.fit as moe=."

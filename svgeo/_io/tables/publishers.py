@@ -31,7 +31,7 @@ def unpack_dimensions(rows: list[Row], names: list[str], key: Any) -> list[Row]:
 
 
 def without_wonder_totals(grid: Grid) -> Grid:
-    """A subtotal carries its area's code, so it would pass for a row of that area."""
+    """Leave out the footer and the totals. A subtotal has its area's code, and would match it."""
     if grid.names[0] != "Notes":
         return grid
     notes = [str(row[0]).strip() for row in grid.rows]

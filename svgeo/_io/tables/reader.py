@@ -13,7 +13,7 @@ from svgeo._errors import InputError
 from svgeo._io.tables.cells import type_columns
 from svgeo._io.tables.delimited import read_delimited
 from svgeo._io.tables.grid import Grid
-from svgeo._io.tables.missing import Markers, warn_of_census_codes
+from svgeo._io.tables.missing import MissingValues, warn_of_census_codes
 from svgeo._io.tables.publishers import without_wonder_totals
 from svgeo._io.tables.workbook import is_workbook, read_workbook
 
@@ -29,7 +29,7 @@ def read_grid(
     encoding: str | None = None,
     delimiter: str | None = None,
 ) -> Grid:
-    """The name of the key column tells the header from titles, and the sheet from others."""
+    """Read a file's cells. The key's name is used to find the header, and the sheet."""
     path = Path(location).expanduser()
     if path.suffix.lower() in _NOT_TEXT_TABLES:
         raise InputError(
@@ -57,7 +57,7 @@ def read_grid(
 def read_table(path: Path, sheet: str | None = None) -> pd.DataFrame:
     """Every row under the header. Without areas to match, no row is set aside as a note."""
     grid = read_grid(path, sheet=sheet)
-    table = type_columns(grid, np.ones(len(grid.rows), dtype=bool), None, None, Markers(None))
+    table = type_columns(grid, np.full(len(grid.rows), True), None, None, MissingValues(None))
     for name, column in table.items():
         warn_of_census_codes(name, column)
     return table
