@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from svgeo._plot.fitted_frame import Results
-    from svgeo._plot.panels import Evidence
+    from svgeo._plot.panels import PanelData
 
 
 class MapMethods(FrameHolder):
@@ -90,12 +90,12 @@ class MapMethods(FrameHolder):
         >>> ax.figure.savefig("lip_cancer.pdf")
         >>> ax = fit.svnef.exceedance(1.5).svnef.plot("exceedance")
         """
-        from svgeo._plot.canvas import handed_to_pyplot
+        from svgeo._plot.canvas import register_with_pyplot
         from svgeo._plot.choropleth import single_map
 
         drawn = single_map(self._results(prefix, column), column, ax, **options)
         if ax is None:
-            handed_to_pyplot(drawn.figure)
+            register_with_pyplot(drawn.figure)
         return drawn
 
     def plot_parameters(self, *, prefix: str | None = None, **options: Any) -> Figure:
@@ -123,10 +123,10 @@ class MapMethods(FrameHolder):
         >>> [ax.get_title() for ax in fit.svnef.plot_parameters().axes][1:3]
         ['Coefficient: intercept', 'Coefficient: aff']
         """
-        from svgeo._plot.canvas import handed_to_pyplot
+        from svgeo._plot.canvas import register_with_pyplot
         from svgeo._plot.choropleth import parameter_maps
 
-        return handed_to_pyplot(parameter_maps(self._results(prefix), **options))
+        return register_with_pyplot(parameter_maps(self._results(prefix), **options))
 
     def plot_comparison(self, *, prefix: str | None = None, **options: Any) -> Figure:
         """Map the direct and the model estimates on shared classes.
@@ -152,10 +152,10 @@ class MapMethods(FrameHolder):
         >>> [ax.get_title() for ax in fit.svnef.plot_comparison(k=4).axes]
         ['Direct estimate', 'Model estimate']
         """
-        from svgeo._plot.canvas import handed_to_pyplot
+        from svgeo._plot.canvas import register_with_pyplot
         from svgeo._plot.choropleth import comparison_maps
 
-        return handed_to_pyplot(comparison_maps(self._results(prefix), **options))
+        return register_with_pyplot(comparison_maps(self._results(prefix), **options))
 
     def plot_diagnostics(
         self,
@@ -196,10 +196,10 @@ class MapMethods(FrameHolder):
         >>> len(fit.svnef.plot_diagnostics(["cv", "qq"]).axes)
         2
         """
-        from svgeo._plot.canvas import handed_to_pyplot
+        from svgeo._plot.canvas import register_with_pyplot
         from svgeo._plot.panels import diagnostic_figure
 
-        return handed_to_pyplot(diagnostic_figure(self._evidence(graph), panels, figsize))
+        return register_with_pyplot(diagnostic_figure(self._panel_data(graph), panels, figsize))
 
     def explore(
         self,
@@ -298,7 +298,7 @@ class MapMethods(FrameHolder):
         statistics = self._frame.svnef
         return write_report(
             path,
-            self._evidence(graph),
+            self._panel_data(graph),
             get_summary=statistics.summary,
             get_checks=lambda: statistics.diagnostics(graph=graph),
             title=title,
@@ -311,10 +311,10 @@ class MapMethods(FrameHolder):
 
         return Results(self._frame, prefix, column)
 
-    def _evidence(self, graph: Any) -> Evidence:
-        from svgeo._plot.panels import Evidence
+    def _panel_data(self, graph: Any) -> PanelData:
+        from svgeo._plot.panels import PanelData
 
-        return Evidence(
+        return PanelData(
             self._results(),
             get_by_area=lambda: self._frame.svnef.diagnostics(by_area=True, graph=graph),
             get_benchmarked=lambda: self._frame.svnef.benchmark(),

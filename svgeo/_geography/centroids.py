@@ -46,7 +46,7 @@ ToSpace = Callable[[np.ndarray], np.ndarray]
 
 
 def earth_centred(lonlat: np.ndarray) -> np.ndarray:
-    """Points on the WGS 84 ellipsoid, in kilometres."""
+    """Convert longitude and latitude to x, y and z on the WGS 84 ellipsoid, in kilometres."""
     lon, lat = np.radians(lonlat).T
     sine = np.sin(lat)
     radius = _EQUATORIAL_RADIUS_KM / np.sqrt(1 - _ECCENTRICITY_SQUARED * sine**2)
@@ -55,13 +55,14 @@ def earth_centred(lonlat: np.ndarray) -> np.ndarray:
     return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), height])
 
 
-def _lonlat_above(points: np.ndarray) -> np.ndarray:
+def _to_lonlat(points: np.ndarray) -> np.ndarray:
+    """Return the longitude and latitude of the surface above points inside the ellipsoid."""
     x, y, z = points.T
     lat = np.arctan2(z, np.hypot(x, y) * (1 - _ECCENTRICITY_SQUARED))
     return np.degrees(np.column_stack([np.arctan2(y, x), lat]))
 
 
-def _contradiction(crs: CRS, bounds: np.ndarray, cause: str) -> InputError:
+def _crs_error(crs: CRS, bounds: np.ndarray, cause: str) -> InputError:
     west, south, east, north = bounds
     return InputError(
         f"The coordinates contradict the CRS ({crs.name}): x runs from {west:,.6g} to {east:,.6g} "
@@ -84,12 +85,12 @@ def _check_bounds(crs: CRS, bounds: np.ndarray) -> None:
         if (np.abs(bounds * _degrees_per_unit(crs)) > [540, 90.01, 540, 90.01]).any():
             swapped = looks_like_degrees(bounds[[1, 0, 3, 2]])
             cause = "so x and y may be swapped" if swapped else "which cannot be degrees"
-            raise _contradiction(crs, bounds, cause)
+            raise _crs_error(crs, bounds, cause)
     elif looks_like_degrees(bounds):
-        raise _contradiction(crs, bounds, "which look like degrees, not projected units")
+        raise _crs_error(crs, bounds, "which look like degrees, not projected units")
 
 
-def _within(lonlat: np.ndarray, region: tuple[float, ...], margin: float = 0.0) -> np.ndarray:
+def _in_region(lonlat: np.ndarray, region: tuple[float, ...], margin: float = 0.0) -> np.ndarray:
     (west, south, east, north), (lon, lat) = region, lonlat.T
     width = (east - west) % 360 or 360
     inside = (lon - west + margin) % 360 <= width + 2 * margin
@@ -97,24 +98,28 @@ def _within(lonlat: np.ndarray, region: tuple[float, ...], margin: float = 0.0) 
 
 
 def far_from_area_of_use(crs: CRS, lonlat: np.ndarray) -> np.ndarray:
-    """Which places lie far from the region that a projected CRS was made for."""
+    """Return a mask of the points that lie far from the region a projected CRS was made for."""
     if crs.area_of_use is None or crs.is_geographic:
         return np.zeros(len(lonlat), bool)
-    return ~_within(lonlat, crs.area_of_use.bounds, _DEGREES_BEYOND_AREA_OF_USE)
+    return ~_in_region(lonlat, crs.area_of_use.bounds, _DEGREES_BEYOND_AREA_OF_USE)
 
 
 def _check_area_of_use(crs: CRS, bounds: np.ndarray, lonlat: np.ndarray) -> None:
-    """A projection holds outside its region too, so a map there may be right or mislabelled."""
+    """Warn if the whole map lies far outside its CRS's region, and refuse it if it is at a pole.
+
+    A projection also works outside its region, so such a map may be right or may have the wrong
+    CRS.
+    """
     if crs.area_of_use is None or not far_from_area_of_use(crs, lonlat).all():
         return
     west, south, east, north = crs.area_of_use.bounds
     middle = np.array([[west + (east - west) % 360 / 2, (south + north) / 2]])
     for mainland, territories in _TERRITORIES.items():
-        listed = np.any([_within(lonlat, place, margin=1) for place in territories], axis=0)
-        if _within(middle, mainland)[0] and listed.all():
+        listed = np.any([_in_region(lonlat, place, margin=1) for place in territories], axis=0)
+        if _in_region(middle, mainland)[0] and listed.all():
             return
     if (np.abs(lonlat[:, 1]) > _LAST_INHABITED_LATITUDE).all():
-        raise _contradiction(
+        raise _crs_error(
             crs, bounds, "which lie near a pole, far outside the region that it covers"
         )
     lon, lat = lonlat[0]
@@ -127,7 +132,7 @@ def _check_area_of_use(crs: CRS, bounds: np.ndarray, lonlat: np.ndarray) -> None
 
 
 def simple_parts(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Collections and multi-part geometries taken apart, and the position that each part had."""
+    """Split multi-part geometries and collections. Return the parts, and the row of each."""
     parts, owner = geometries, np.arange(len(geometries))
     while (nested := shapely.get_type_id(parts) > _POLYGON).any():
         inner, index = shapely.get_parts(parts[nested], return_index=True)
@@ -143,17 +148,18 @@ def _sums(group: np.ndarray, vectors: np.ndarray, size: int) -> np.ndarray:
 def _densified(
     xy: np.ndarray, ring: np.ndarray, to_space: ToSpace
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Vertices in space, their rings, and the rings that jump across the map's seam.
+    """Convert vertices to three dimensions, adding more along long edges.
 
-    An edge is straight in its own CRS, so a long one is cut up there. An edge that jumps the
-    seam, such as from 179 to -179 degrees, is left as a chord.
+    Returns the points, the ring of each point, and the rings that cross the map's seam. An edge is
+    straight in its own CRS, so it is divided in that CRS. An edge that crosses the seam, such as
+    one from 179 to -179 degrees, is not divided.
     """
     points = to_space(xy)
     step = np.diff(xy, axis=0)
     chord = np.linalg.norm(np.diff(points, axis=0), axis=1)
     is_edge = ring[1:] == ring[:-1]
     flat = np.linalg.norm(step, axis=1)
-    # An edge round the whole globe has no chord, but is long on the map.
+    # An edge that circles the globe ends where it starts, although it is long on the map.
     circles = (chord < 1e-6) & (flat > 1e-3 * np.ptp(xy[:, 0]))
     real = is_edge & (chord > 1e-6)
     map_scale = np.quantile(flat[real] / chord[real], 0.2) if real.any() else 0.0
@@ -176,7 +182,10 @@ def _densified(
 
 
 def _mass_centres(geometries: np.ndarray, to_space: ToSpace) -> tuple[np.ndarray, np.ndarray]:
-    """Centres of mass in space, NaN without area; and which geometries jump the seam."""
+    """Return each geometry's centre of mass in three dimensions, and whether it crosses the seam.
+
+    The centre is NaN for a geometry that has no area.
+    """
     count = len(geometries)
     parts, owner = simple_parts(geometries)
     polygonal = shapely.get_type_id(parts) == _POLYGON
@@ -189,7 +198,8 @@ def _mass_centres(geometries: np.ndarray, to_space: ToSpace) -> tuple[np.ndarray
     points, ring, jumping = _densified(xy, ring, to_space)
     jumps[owner[jumping]] = True
 
-    # A fan of triangles from each ring's mean vertex; those that fold back count negatively.
+    # Divide each ring into triangles that meet at its mean vertex. A triangle that faces the
+    # other way has a negative area.
     size = len(rings)
     apex = _sums(ring, points, size) / np.bincount(ring, minlength=size).clip(1)[:, None]
     spokes, edge_ring = points - apex[ring], ring[1:]
@@ -199,7 +209,7 @@ def _mass_centres(geometries: np.ndarray, to_space: ToSpace) -> tuple[np.ndarray
     area = np.einsum("ij,ij->i", normals, facing[edge_ring])
     ring_area = np.bincount(edge_ring, area, size)
     moment = _sums(edge_ring, area[:, None] * (spokes[:-1] + spokes[1:]) / 3, size)
-    sign = np.where(np.r_[True, polygon[1:] != polygon[:-1]], 1.0, -1.0)  # holes follow shells
+    sign = np.where(np.r_[True, polygon[1:] != polygon[:-1]], 1.0, -1.0)  # Holes are subtracted.
     total = np.bincount(owner, sign * ring_area, count)
     moments = _sums(owner, sign[:, None] * (moment + ring_area[:, None] * apex), count)
     return moments / np.where(total > 1e-14, total, np.nan)[:, None], jumps
@@ -207,7 +217,7 @@ def _mass_centres(geometries: np.ndarray, to_space: ToSpace) -> tuple[np.ndarray
 
 def _centres(geometries: np.ndarray, to_space: ToSpace) -> np.ndarray:
     centres, jumps = _mass_centres(geometries, to_space)
-    # A ring that jumps the seam is invalid only on the flat map, and mending it would tear it.
+    # A ring that crosses the seam is invalid only on the flat map, and make_valid would split it.
     invalid = ~jumps & ~shapely.is_missing(geometries) & ~shapely.is_valid(geometries)
     if invalid.any():
         centres[invalid] = _mass_centres(shapely.make_valid(geometries[invalid]), to_space)[0]
@@ -221,7 +231,7 @@ def _centres(geometries: np.ndarray, to_space: ToSpace) -> np.ndarray:
 
 
 def usable(geometries: Any) -> np.ndarray:
-    """The geometries, with None for any that is empty or has no finite position."""
+    """Return the geometries, with None for any that is empty or has no finite position."""
     array = np.array(geometries, dtype=object)
     array[~np.isfinite(shapely.bounds(array)).all(axis=1)] = None
     return array
@@ -230,7 +240,7 @@ def usable(geometries: Any) -> np.ndarray:
 @lru_cache(maxsize=16)
 def _transformers(crs: CRS) -> tuple[CRS, Transformer | None, Transformer]:
     try:
-        # Vertices stay on their own datum, which is quick; only the centroids are shifted.
+        # Shifting between datums is slow, so it is done for the centroids and not for the vertices.
         own = crs if crs.is_geographic else crs.geodetic_crs
         to_own = None if crs.is_geographic else Transformer.from_crs(crs, own, always_xy=True)
         to_wgs84 = Transformer.from_crs(own, 4326, always_xy=True)
@@ -243,7 +253,10 @@ def _transformers(crs: CRS) -> tuple[CRS, Transformer | None, Transformer]:
 
 
 def to_degrees(crs: CRS, bounds: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """A function from coordinates within the bounds to degrees on the CRS's own datum, or NaN."""
+    """Return a function that converts coordinates to degrees on the CRS's own datum.
+
+    The function gives NaN where it cannot convert. Bounds that the CRS cannot have are refused.
+    """
     own, to_own, _ = _transformers(crs)
     _check_bounds(crs, bounds)
     degrees = _degrees_per_unit(own)
@@ -258,7 +271,7 @@ def to_degrees(crs: CRS, bounds: np.ndarray) -> Callable[[np.ndarray], np.ndarra
 
 
 def ellipsoidal_centroids(geometries: np.ndarray, crs: CRS) -> np.ndarray:
-    """WGS 84 longitude and latitude; NaN where there is no geometry."""
+    """Return each centroid's WGS 84 longitude and latitude, or NaN where there is no geometry."""
     present = ~shapely.is_missing(geometries)
     if not present.any():
         return np.full((len(geometries), 2), np.nan)
@@ -271,10 +284,10 @@ def ellipsoidal_centroids(geometries: np.ndarray, crs: CRS) -> np.ndarray:
 
     vertices = np.cumsum(shapely.get_num_coordinates(geometries) + 5)
     chunks = np.split(geometries, np.flatnonzero(np.diff(vertices // _CHUNK_VERTICES)) + 1)
-    lonlat = _lonlat_above(np.concatenate([_centres(chunk, to_space) for chunk in chunks]))
+    lonlat = _to_lonlat(np.concatenate([_centres(chunk, to_space) for chunk in chunks]))
     lonlat = np.column_stack(to_wgs84.transform(*(lonlat / degrees).T))
     if not np.isfinite(lonlat[present]).all():
-        raise _contradiction(crs, bounds, "and some of these lie nowhere on the Earth")
+        raise _crs_error(crs, bounds, "and some of these lie nowhere on the Earth")
     lonlat[~present] = np.nan
     _check_area_of_use(crs, bounds, lonlat[present])
     return lonlat

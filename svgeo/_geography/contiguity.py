@@ -14,11 +14,11 @@ from svgeo._geography.locations import geometry_of
 from svgeo._geography.outlines import EARTH_RADIUS, Outlines, outlines
 
 _POLYGON, _MULTIPOLYGON, _COLLECTION = 3, 6, 7
-# Wider than the slivers that digitising and rounding leave, and narrower than a street.
+# The tolerance is wider than the gaps that digitising leaves, and narrower than a street.
 _TOLERANCE_METRES = 2.0
-_SHARE_OF_TYPICAL_WIDTH = 0.25  # the most that the tolerance may be, on a map of tiny areas
+_SHARE_OF_TYPICAL_WIDTH = 0.25  # This limits the tolerance on a map of tiny areas.
 _LARGEST_BEND_METRES = 100.0
-_LONGEST_TIP = 5.0  # in tolerances
+_LONGEST_TIP = 5.0  # A sharp corner is extended by at most this many tolerances.
 _PAIRS_AT_ONCE = 50_000
 
 
@@ -63,46 +63,50 @@ def _as_keys(xy: np.ndarray) -> np.ndarray:
     return xy[:, 0] + 1j * xy[:, 1]
 
 
-def _sharing_a_vertex(drawn: Outlines) -> tuple[Any, np.ndarray]:
-    """Pairs of parts, which on a clean map are nearly all the links; and the shared vertices."""
-    _, place = np.unique(_as_keys(drawn.vertices), return_inverse=True)
-    shape = place.max() + 1, len(drawn.parts)
-    visitors = sparse.csr_array((np.ones(len(place)), (place, drawn.vertex_part)), shape=shape)
-    return visitors.T @ visitors > 0, np.diff(visitors.indptr)[place] > 1
+def _sharing_a_vertex(flat: Outlines) -> tuple[Any, np.ndarray]:
+    """Return a matrix of the parts that share a vertex, and a mask of the shared vertices.
+
+    On a clean map this finds nearly all the links, without measuring any distance.
+    """
+    _, place = np.unique(_as_keys(flat.vertices), return_inverse=True)
+    shape = place.max() + 1, len(flat.parts)
+    parts_at = sparse.csr_array((np.ones(len(place)), (place, flat.vertex_part)), shape=shape)
+    return parts_at.T @ parts_at > 0, np.diff(parts_at.indptr)[place] > 1
 
 
-def _with_tips(drawn: Outlines, shared: np.ndarray, tolerance: float) -> Outlines:
+def _extend_corners(flat: Outlines, shared: np.ndarray, tolerance: float) -> Outlines:
     """Add a short line beyond each sharp corner that no other part shares.
 
     When a polygon shrinks, a corner retreats further than the sides: by 1 / sin(half its angle)
-    times as much. The line restores what a shrinkage of a quarter of the tolerance would take.
+    times as much. The line is as long as the corner would retreat if the sides moved in by a
+    quarter of the tolerance.
     """
-    step = np.diff(drawn.vertices, axis=0)
+    step = np.diff(flat.vertices, axis=0)
     length = np.linalg.norm(step, axis=1)
-    leaving = np.flatnonzero(drawn.starts_edge[:-1] & (length > 0))
-    ring = np.cumsum(~drawn.starts_edge)[leaving]
+    leaving = np.flatnonzero(flat.starts_edge[:-1] & (length > 0))
+    ring = np.cumsum(~flat.starts_edge)[leaving]
     arriving = np.roll(leaving, 1)
     arriving[np.diff(ring, prepend=-1) > 0] = leaving[np.diff(ring, append=np.inf) > 0]
     outward = step[arriving] / length[arriving, None] - step[leaving] / length[leaving, None]
-    cosine = np.linalg.norm(outward, axis=1) / 2  # of half the corner's angle
+    cosine = np.linalg.norm(outward, axis=1) / 2  # The angle is half the corner's.
     sharp = (cosine > np.cos(np.radians(30))) & ~shared[leaving]
     corner, cosine = leaving[sharp], cosine[sharp]
-    part = drawn.vertex_part[corner]
+    part = flat.vertex_part[corner]
     retreat = 0.25 / np.sqrt((1 - cosine**2).clip(1e-12))
-    reach = np.minimum(retreat, _LONGEST_TIP) * tolerance * drawn.scale[part]
-    start = drawn.vertices[corner]
+    reach = np.minimum(retreat, _LONGEST_TIP) * tolerance * flat.scale[part]
+    start = flat.vertices[corner]
     end = start + outward[sharp] * (reach / (2 * cosine))[:, None]
     return replace(
-        drawn,
-        parts=np.r_[drawn.parts, shapely.linestrings(np.stack([start, end], axis=1))],
-        owner=np.r_[drawn.owner, drawn.owner[part]],
-        scale=np.r_[drawn.scale, drawn.scale[part]],
+        flat,
+        parts=np.r_[flat.parts, shapely.linestrings(np.stack([start, end], axis=1))],
+        owner=np.r_[flat.owner, flat.owner[part]],
+        scale=np.r_[flat.scale, flat.scale[part]],
     )
 
 
 def _within(parts: np.ndarray, pairs: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """Whether the two parts of each pair are within its reach of each other."""
-    # The part with more vertices is indexed, so that a huge one is not walked for each neighbour.
+    """Return whether the two parts of each pair are at most its ``reach`` apart."""
+    # Index the part with more vertices, so that it is not scanned again for each neighbour.
     size = shapely.get_num_coordinates(parts)
     larger, smaller = np.where(size[pairs[0]] >= size[pairs[1]], pairs, pairs[::-1])
     close, order = np.zeros(len(reach), bool), np.argsort(larger)
@@ -116,40 +120,43 @@ def _within(parts: np.ndarray, pairs: np.ndarray, reach: np.ndarray) -> np.ndarr
 
 
 def _bend(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """How far a change of CRS may move a straight edge, at these distances from its two ends.
+    """Return how far a change of CRS may move a straight edge, at these distances from its ends.
 
-    Only the ends are transformed. Between them, the edge may curve about as the Earth does.
+    Only the ends are transformed. Between them, the edge may curve about as much as the Earth does.
     """
     return np.minimum(before * after / (2 * EARTH_RADIUS), _LARGEST_BEND_METRES)
 
 
-def _parted_by_bending(
-    drawn: Outlines, tree: shapely.STRtree, pairs: np.ndarray, tolerance: float
+def _separated_by_bending(
+    flat: Outlines, tree: shapely.STRtree, pairs: np.ndarray, tolerance: float
 ) -> np.ndarray:
-    """Those of the pairs whose gap is empty, and lies where a long edge may have bent away."""
-    ends = drawn.vertices
-    half = np.linalg.norm(np.diff(ends, axis=0), axis=1) / 2 / drawn.scale[drawn.vertex_part[:-1]]
-    edges = np.flatnonzero(drawn.starts_edge[:-1] & (_bend(half, half) > tolerance / 4))
-    most = np.zeros(len(drawn.parts))
-    np.maximum.at(most, drawn.vertex_part[edges], _bend(half[edges], half[edges]))
+    """Return the pairs whose gap may have been opened by a change of CRS that bent a long edge.
+
+    A gap counts only if no third area lies in it.
+    """
+    ends = flat.vertices
+    half = np.linalg.norm(np.diff(ends, axis=0), axis=1) / 2 / flat.scale[flat.vertex_part[:-1]]
+    edges = np.flatnonzero(flat.starts_edge[:-1] & (_bend(half, half) > tolerance / 4))
+    most = np.zeros(len(flat.parts))
+    np.maximum.at(most, flat.vertex_part[edges], _bend(half[edges], half[edges]))
     pairs = np.c_[pairs, pairs[::-1]]
     pairs = pairs[:, most[pairs[0]] > 0]
-    reach = (tolerance + most[pairs[0]]) * drawn.scale[pairs[0]]
-    pairs = pairs[:, _within(drawn.parts, pairs, reach)]
+    reach = (tolerance + most[pairs[0]]) * flat.scale[pairs[0]]
+    pairs = pairs[:, _within(flat.parts, pairs, reach)]
     if not pairs.size:
         return pairs
-    shapely.prepare(drawn.parts[pairs[0]])
-    gaps = shapely.shortest_line(*drawn.parts[pairs])
-    # Two edges that run side by side bend alike. Only a vertex is left behind.
+    shapely.prepare(flat.parts[pairs[0]])
+    gaps = shapely.shortest_line(*flat.parts[pairs])
+    # Two edges that run side by side bend alike, so a gap can only open at a vertex.
     to_vertex = np.isin(_as_keys(shapely.get_coordinates(gaps)[1::2]), _as_keys(ends))
     pairs, gaps = pairs[:, to_vertex], gaps[to_vertex]
 
-    # Each gap is set against the long edges of the part that it starts from.
+    # Compare each gap with the possible bend of the long edge on which it starts.
     edges_of = sparse.csr_array(
-        (np.ones(len(edges)), (drawn.vertex_part[edges], edges)), shape=(len(most), len(ends))
+        (np.ones(len(edges)), (flat.vertex_part[edges], edges)), shape=(len(most), len(ends))
     )
     gap, edge = edges_of[pairs[0]].nonzero()
-    foot, scale = shapely.get_coordinates(gaps)[::2][gap], drawn.scale[pairs[0, gap]]
+    foot, scale = shapely.get_coordinates(gaps)[::2][gap], flat.scale[pairs[0, gap]]
     before, after = (np.linalg.norm(foot - ends[edge + k], axis=1) / scale for k in (0, 1))
     on_edge = before + after < 2 * half[edge] * 1.001
     narrow = shapely.length(gaps)[gap] / scale <= tolerance + _bend(before, after)
@@ -157,39 +164,46 @@ def _parted_by_bending(
 
     middles = shapely.centroid(gaps[found])
     gap, third = tree.query(middles, "dwithin", tolerance / 2)
-    filled = gap[(drawn.owner[third] != drawn.owner[pairs[:, found[gap]]]).all(axis=0)]
+    filled = gap[(flat.owner[third] != flat.owner[pairs[:, found[gap]]]).all(axis=0)]
     return pairs[:, np.delete(found, filled)]
 
 
 def _touching(geometries: np.ndarray, crs: Any, n_fitted: int) -> np.ndarray:
-    """Pairs of rows that touch, overlap or nearly touch. The fitted rows come first."""
-    drawn = outlines(geometries, crs)
-    areas = np.bincount(drawn.owner, shapely.area(drawn.parts) / drawn.scale**2)[:n_fitted]
+    """Return the pairs of rows that touch, overlap or nearly touch, as an array (2, pair).
+
+    The first ``n_fitted`` rows are the fitted areas. If other rows follow, only the pairs of one
+    fitted area and one other are returned. docs/method.md gives the rule under "Neighbours".
+    """
+    flat = outlines(geometries, crs)
+    areas = np.bincount(flat.owner, shapely.area(flat.parts) / flat.scale**2)[:n_fitted]
     width = np.sqrt(np.median(areas[areas > 0])) if areas.any() else 0.0
     tolerance = min(_TOLERANCE_METRES, _SHARE_OF_TYPICAL_WIDTH * width)
-    sharing, shared = _sharing_a_vertex(drawn)
-    drawn = _with_tips(drawn, shared, tolerance)
-    sharing.resize(len(drawn.parts), len(drawn.parts))
+    sharing, shared = _sharing_a_vertex(flat)
+    flat = _extend_corners(flat, shared, tolerance)
+    sharing.resize(len(flat.parts), len(flat.parts))
 
-    bounds = shapely.bounds(drawn.parts)
+    bounds = shapely.bounds(flat.parts)
     half = np.hypot(*(bounds[:, 2:] - bounds[:, :2]).T) / 2
-    margin = (tolerance + _bend(half, half)) * drawn.scale
-    tree = shapely.STRtree(drawn.parts)
+    margin = (tolerance + _bend(half, half)) * flat.scale
+    tree = shapely.STRtree(flat.parts)
     pairs = tree.query(shapely.box(*(bounds + margin[:, None] * [-1, -1, 1, 1]).T))
-    pairs = pairs[:, drawn.owner[pairs[0]] != drawn.owner[pairs[1]]]
+    pairs = pairs[:, flat.owner[pairs[0]] != flat.owner[pairs[1]]]
     if n_fitted < len(geometries):
-        pairs = pairs[:, (drawn.owner[pairs] < n_fitted).sum(axis=0) == 1]
+        pairs = pairs[:, (flat.owner[pairs] < n_fitted).sum(axis=0) == 1]
 
-    candidates = sparse.triu(_symmetric(pairs[0], pairs[1], len(drawn.parts)), format="csr")
+    candidates = sparse.triu(_symmetric(pairs[0], pairs[1], len(flat.parts)), format="csr")
     certain = candidates.multiply(sharing)
     pairs = np.array((candidates - certain).nonzero())
-    close = _within(drawn.parts, pairs, tolerance * drawn.scale[pairs].max(axis=0))
-    bent = _parted_by_bending(drawn, tree, pairs[:, ~close], tolerance)
-    return drawn.owner[np.c_[np.array(certain.nonzero()), pairs[:, close], bent]]
+    close = _within(flat.parts, pairs, tolerance * flat.scale[pairs].max(axis=0))
+    bent = _separated_by_bending(flat, tree, pairs[:, ~close], tolerance)
+    return flat.owner[np.c_[np.array(certain.nonzero()), pairs[:, close], bent]]
 
 
 def contiguity(frame: pd.DataFrame, graph: Any) -> Any:
-    """A symmetric sparse matrix over the rows. Points have no neighbours in it."""
+    """Return a symmetric sparse matrix with a one for each pair of neighbouring rows.
+
+    The links come from ``graph`` if it is given. Otherwise rows that are points have no neighbours.
+    """
     if graph is not None:
         return _from_graph(frame, graph)
     geometry, shapes = geometry_of(frame), _polygons(frame)

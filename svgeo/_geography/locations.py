@@ -21,10 +21,16 @@ from svgeo._geography.centroids import (
 
 @dataclass(frozen=True)
 class Locations:
-    xy: np.ndarray  # NaN where missing
+    """The areas' coordinates, which are NaN where they are missing.
+
+    If ``on_earth`` is true, ``xy`` is WGS 84 longitude and latitude. Otherwise it is planar, in
+    ``crs`` if that is known. ``distance`` is the argument of ``fit`` as it was applied.
+    """
+
+    xy: np.ndarray
     distance: str
-    on_earth: bool  # xy is WGS 84 longitude and latitude
-    crs: str | None = None  # of planar xy
+    on_earth: bool
+    crs: str | None = None
     unit: str = "coordinate units"
 
     @property
@@ -41,7 +47,7 @@ def geometry_of(frame: pd.DataFrame) -> gpd.GeoSeries | None:
 def locate(
     source: gpd.GeoSeries | np.ndarray, own_crs: Any, distance: str, notes: list[str]
 ) -> Locations:
-    """The locations of shapes or of plain coordinates. ``own_crs`` is that of the frame."""
+    """Return the locations of shapes or of plain coordinates. ``own_crs`` is the frame's CRS."""
     flat = "planar" if distance == "earth" else distance
     if isinstance(source, np.ndarray):
         return Locations(source, flat, False)
@@ -68,7 +74,7 @@ def locate(
 
 
 def locate_like(fitted: Locations, source: gpd.GeoSeries | np.ndarray) -> Locations:
-    """Locations in the same terms as those of a fit, whatever CRS the frame is in now."""
+    """Return locations in the coordinates that a fit used, whatever CRS ``source`` is in."""
     if isinstance(source, np.ndarray):
         return replace(fitted, xy=source)
     if (fitted.on_earth or fitted.crs) and not source.crs:
@@ -83,7 +89,7 @@ def locate_like(fitted: Locations, source: gpd.GeoSeries | np.ndarray) -> Locati
 
 
 def to_points(locations: Locations, sampled: np.ndarray) -> np.ndarray:
-    """Three coordinates whose straight-line distances are the model's.
+    """Return points in three dimensions, whose straight-line distances are those of the model.
 
     Only sampled areas set the frame of reference, so that predicting others changes nothing.
     """
@@ -93,7 +99,8 @@ def to_points(locations: Locations, sampled: np.ndarray) -> np.ndarray:
         x, y, z = points[sampled].mean(axis=0)
         lon, lat = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
         if locations.distance == "earth":
-            # East, north and up at the map's middle: boxes and cells then lie along the ground.
+            # Rotate to east, north and up at the map's middle, so that the k-d tree's boxes and
+            # the anchors' cells lie flat on the ground.
             east = [-np.sin(lon), np.cos(lon), 0.0]
             up = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
             return np.einsum("ij,kj->ik", points, np.array([east, np.cross(up, east), up]))

@@ -1,4 +1,4 @@
-"""Geometries redrawn in metres on one flat map, which has no seam and is the same for any CRS."""
+"""Project geometries into metres on a flat map that has no seam and does not depend on the CRS."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,25 +12,30 @@ from svgeo._geography.centroids import looks_like_degrees, simple_parts, to_degr
 
 EARTH_RADIUS = 6_371_000.0
 _POLYGON = 3
-_LONGEST_STRAIGHT_EDGE = 500.0  # metres; a shorter edge bends by a centimetre or so
-_LARGEST_BEND = 0.05  # metres
+_LONGEST_STRAIGHT_EDGE = 500.0  # An edge of fewer metres bends by about a centimetre at most.
+_LARGEST_BEND = 0.05  # Edges are divided until they bend by less than this many metres.
 _MOST_PIECES = 1000
-_BEYOND_KILOMETRES = 40_000  # no coordinate on the Earth is larger in kilometres or miles
-_ASSUMED_WIDTH = 2000.0  # metres, of a typical area whose unit cannot be guessed
+_BEYOND_KILOMETRES = 40_000  # No coordinate on the Earth is larger in kilometres or miles.
+_ASSUMED_WIDTH = 2000.0  # If the unit is unknown, a typical area is taken to be this many metres.
 
 Projection = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
 class Outlines:
-    """Single polygons, lines and points; and the vertices that the polygons came with."""
+    """The projected single polygons, lines and points, and the polygons' original vertices.
+
+    ``owner`` is each part's row in the frame. ``scale`` is the shortest length that a metre on the
+    ground has within each part. ``vertex_part`` is each vertex's part, and ``starts_edge`` says
+    whether the next vertex is on the same ring.
+    """
 
     parts: np.ndarray
-    owner: np.ndarray  # the row of each part
-    scale: np.ndarray  # the least length on this map of a metre on the ground, for each part
+    owner: np.ndarray
+    scale: np.ndarray
     vertices: np.ndarray
     vertex_part: np.ndarray
-    starts_edge: np.ndarray  # whether the next vertex is on the same ring
+    starts_edge: np.ndarray
 
 
 def _directions(lonlat: np.ndarray) -> np.ndarray:
@@ -39,8 +44,8 @@ def _directions(lonlat: np.ndarray) -> np.ndarray:
 
 
 def _stereographic(degrees: Projection, sample: np.ndarray) -> Projection:
-    """Centred on the sample. It keeps angles, so its scale is the same in all directions."""
-    # The nudge gives a centre to a map of the whole globe, and keeps it off the poles.
+    """Return a projection centred on the sample, whose scale is the same in all directions."""
+    # The small offset gives a map of the whole globe a centre, and keeps the centre off the poles.
     up = _directions(degrees(sample)).mean(axis=0) + [1e-3, 2e-3, 3e-3]
     up /= np.linalg.norm(up)
     east = np.array([-up[1], up[0], 0.0]) / np.hypot(up[0], up[1])
@@ -54,7 +59,10 @@ def _stereographic(degrees: Projection, sample: np.ndarray) -> Projection:
 
 
 def _projection(polygons: np.ndarray, xy: np.ndarray, crs: CRS | None) -> tuple[Projection, bool]:
-    """A map into metres, and whether it is of the globe. Without a true CRS, units are guessed."""
+    """Return a projection into metres, and whether it starts from positions on the globe.
+
+    If the CRS is missing or does not fit the coordinates, their unit is guessed.
+    """
     bounds = np.r_[xy.min(axis=0), xy.max(axis=0)]
     outermost = xy[np.r_[xy.argmin(axis=0), xy.argmax(axis=0)]]
     sample = np.r_[xy[:: len(xy) // 1000 + 1], outermost]
@@ -74,13 +82,13 @@ def _projection(polygons: np.ndarray, xy: np.ndarray, crs: CRS | None) -> tuple[
     return lambda xy: xy * metres_per_unit, False
 
 
-def _following_edges(
+def _densified_edges(
     xy: np.ndarray, flat: np.ndarray, starts_edge: np.ndarray, project: Projection
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Vertices with more between them, and the vertex that each follows.
+    """Add vertices along curved edges. Return all the points, and the vertex that each follows.
 
-    An edge is straight in its own CRS, so it may curve here. One that jumps the seam of its own
-    map, such as from 179 to -179 degrees, takes the short way.
+    An edge is straight in its own CRS, so it may curve once projected. An edge that crosses the
+    seam of its own map, such as one from 179 to -179 degrees, takes the short way.
     """
     step, chord = np.diff(xy, axis=0), np.linalg.norm(np.diff(flat, axis=0), axis=1)
     # The rim of a polar cap runs round the whole globe, and ends where it starts.
@@ -102,7 +110,7 @@ def _following_edges(
 
 
 def outlines(geometries: np.ndarray, crs: CRS | None) -> Outlines:
-    """The geometries must hold at least one polygon."""
+    """Project the geometries, which must include at least one polygon."""
     parts, owner = simple_parts(geometries)
     polygonal = shapely.get_type_id(parts) == _POLYGON
     polygons = np.flatnonzero(polygonal)
@@ -114,7 +122,7 @@ def outlines(geometries: np.ndarray, crs: CRS | None) -> Outlines:
     xy = xy[np.maximum.accumulate(np.arange(len(xy)) * np.isfinite(xy).all(axis=1))]
     project, on_globe = _projection(parts[polygons], xy, crs)
     flat, starts_edge = project(xy), np.r_[ring[1:] == ring[:-1], False]
-    points, source = _following_edges(xy, flat, starts_edge, project)
+    points, source = _densified_edges(xy, flat, starts_edge, project)
     rings = shapely.linearrings(points, indices=ring[source])
     parts[polygons] = shapely.polygons(rings, indices=polygon)
     if not polygonal.all():
@@ -124,7 +132,8 @@ def outlines(geometries: np.ndarray, crs: CRS | None) -> Outlines:
     if on_globe:
         first = np.flatnonzero(np.diff(vertex_part, prepend=-1))
         scale[polygons] += np.minimum.reduceat((flat**2).sum(axis=1), first) / 4 / EARTH_RADIUS**2
-        # A polygon round the point opposite the centre is turned inside out. Its border is true.
+        # The projection turns a polygon inside out if it contains the point opposite the centre.
+        # Its boundary is still right, so use that.
         far = np.flatnonzero(scale > 2)
         inverted = far[shapely.contains_xy(parts[far], 0, 0)]
         parts[inverted] = shapely.boundary(parts[inverted])

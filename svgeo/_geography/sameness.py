@@ -1,4 +1,4 @@
-"""Telling which rows have the same shape."""
+"""Find the rows that have the same shape."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ import shapely
 
 
 def row_codes(*columns: np.ndarray) -> np.ndarray:
-    """An integer for each row, equal where the rows are equal in every column."""
+    """Return an integer for each row. Rows that are equal in every column get the same one."""
     codes = np.zeros(len(columns[0]), np.int64)
     for column in columns:
         own, distinct = pd.factorize(column, use_na_sentinel=False)
@@ -17,13 +17,13 @@ def row_codes(*columns: np.ndarray) -> np.ndarray:
 
 
 def first_rows(codes: np.ndarray) -> np.ndarray:
-    """For each row, the position of the first row with its code."""
+    """Return, for each row, the position of the first row that has the same code."""
     _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
     return first[inverse]
 
 
 def _alike(left: np.ndarray, right: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
-    """Whether pairs of shapes with the same bounds are the same, however they are written."""
+    """Return whether pairs of shapes with equal bounds are the same, in any order of vertices."""
     alike = shapely.equals_exact(left, right, tolerance)
     # Two triangles that halve a square share their bounds, but not their centroids.
     gap = shapely.distance(shapely.centroid(left[~alike]), shapely.centroid(right[~alike]))
@@ -33,7 +33,7 @@ def _alike(left: np.ndarray, right: np.ndarray, tolerance: np.ndarray) -> np.nda
 
 
 def same_shape(geometries: Any) -> np.ndarray:
-    """An integer for each row, equal for equal shapes, and -1 where there is no shape."""
+    """Return an integer for each row, which is equal for equal shapes and -1 for a missing one."""
     shapes = np.asarray(geometries, dtype=object)
     # A joined table repeats the very same objects, which need no comparing.
     objects = first_rows(np.fromiter(map(id, shapes), np.int64, len(shapes)))

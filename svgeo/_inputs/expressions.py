@@ -1,4 +1,4 @@
-"""Evaluating the expressions of a formula. They are interpreted here, and never run as Python."""
+"""Evaluate the expressions of a formula. They are interpreted here, and never run as Python."""
 
 import ast
 import re
@@ -61,12 +61,12 @@ _PLACEHOLDER = re.compile(r"_quoted_(\d{1,4})_")
 
 @dataclass(frozen=True)
 class Categories:
-    codes: np.ndarray  # -1 where missing
-    labels: list[str]  # the reference first
+    codes: np.ndarray  # The code of a missing value is -1.
+    labels: list[str]  # The reference category comes first.
 
 
 def _label(value: Any) -> str:
-    """1, 1.0 and "1" are one category, so a change of dtype changes nothing."""
+    """Return a category's label. 1, 1.0 and "1" get the same one, so the dtype does not matter."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value).strip()
@@ -93,7 +93,7 @@ def column_of(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
 
 
 def hide_backticks(formula: str) -> tuple[str, list[str]]:
-    """Swap each `quoted name` for an identifier."""
+    """Replace each `quoted name` with a placeholder. Return the new formula and the names."""
     names: list[str] = []
 
     def swap(match: re.Match[str]) -> str:
@@ -106,7 +106,8 @@ def hide_backticks(formula: str) -> tuple[str, list[str]]:
     return re.sub(r"""`([^`]*)`|"[^"]*"|'[^']*'""", swap, formula), names
 
 
-def reveal(text: str, quoted: list[str]) -> str:
+def unhide(text: str, quoted: list[str]) -> str:
+    """Put back the names that ``hide_backticks`` replaced with placeholders."""
     return _PLACEHOLDER.sub(lambda m: quoted[int(m[1])] if int(m[1]) < len(quoted) else m[0], text)
 
 
@@ -126,10 +127,11 @@ class Evaluator:
     ) -> None:
         self._frame, self._quoted, self._moments = frame, quoted, moments
         self._has_data = has_data
-        #: Every column read, as it was understood.
+        #: This holds every column that has been read, as numbers or as categories.
         self.used: dict[str, np.ndarray | Categories] = {}
 
     def factor(self, text: str, *, is_name: bool, numeric: bool = False) -> np.ndarray | Categories:
+        """Evaluate one factor. ``is_name`` marks a bare column, and ``numeric`` forces numbers."""
         try:
             node = ast.Name(text) if is_name else ast.parse(text.strip(), mode="eval").body
             if not numeric and self._function_name(node) == "C":
@@ -145,7 +147,7 @@ class Evaluator:
     def _refusal(self, text: str) -> InputError:
         functions = ", ".join(["C", "Q", *_ELEMENTWISE, *_STATEFUL])
         return InputError(
-            f"{reveal(text, self._quoted)!r} is not allowed in a formula. A formula may use "
+            f"{unhide(text, self._quoted)!r} is not allowed in a formula. A formula may use "
             f"columns, numbers, arithmetic, comparisons and these functions: {functions}. "
             "Compute anything else as a column first."
         )
@@ -160,7 +162,7 @@ class Evaluator:
 
     def _column_name(self, node: Any) -> str | None:
         if isinstance(node, ast.Name):
-            name = reveal(node.id, self._quoted)
+            name = unhide(node.id, self._quoted)
             if name in self._frame.columns:
                 return name
             # Python's parser normalises names: a micro sign becomes a Greek mu.
@@ -193,10 +195,11 @@ class Evaluator:
             raise self._refusal(ast.unparse(call))
         reference = _label(chosen.value)
         labels = [reference, *(label for label in found.labels if label != reference)]
-        # A frame to predict need not hold the reference; the fitted one, which is read first, must.
+        # The fitted frame, which is read first, must have the reference category. A frame to
+        # predict need not have it.
         if reference not in found.labels and ast.dump(call) not in self._moments:
             raise InputError(
-                f"{reveal(ast.unparse(call), self._quoted)}: there is no category {reference!r}. "
+                f"{unhide(ast.unparse(call), self._quoted)}: there is no category {reference!r}. "
                 f"Use one such as {found.labels[:5]}."
             )
         self._moments[ast.dump(call)] = reference
@@ -231,10 +234,11 @@ class Evaluator:
         return self._checked(node, operation, [self._number(operand) for operand in operands])
 
     def _checked(self, node: Any, operation: Any, inputs: list[Any]) -> Any:
-        """The result, which is missing where it is undefined.
+        """Apply the operation, and return NaN where its result is undefined.
 
-        That is refused in a row with data: to leave out the rows where log(x) fails would select
-        on x. Only 0 / 0 is missing in any row, since no transformation gives a share of nothing.
+        An undefined result in a row with data is an error, because leaving out the rows where
+        log(x) fails would bias the fit. The exception is 0 / 0, which is treated as missing in any
+        row, since no other transformation would give it a value.
         """
         result = operation(*inputs)
         missing = np.isnan(sum(inputs))
@@ -244,7 +248,7 @@ class Evaluator:
         undefined = np.broadcast_to(failed & self._has_data, len(self._frame))
         if undefined.any():
             raise InputError(
-                f"{reveal(ast.unparse(node), self._quoted)} is infinite or undefined in "
+                f"{unhide(ast.unparse(node), self._quoted)} is infinite or undefined in "
                 f"{name_rows(self._frame.index, undefined)}. Use a transformation that suits "
                 "these values, such as log1p for zeros, or set them to missing."
             )

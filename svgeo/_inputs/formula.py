@@ -1,4 +1,7 @@
-"""A formula and a frame to a design matrix. formulaic parses and codes; it evaluates nothing."""
+"""Build a design matrix from a formula and a frame.
+
+formulaic parses the formula and codes the categories. It never evaluates the user's expressions.
+"""
 
 import itertools
 import math
@@ -13,7 +16,7 @@ import pandas as pd
 from formulaic.parser import DefaultFormulaParser
 
 from svgeo._errors import InputError, listing
-from svgeo._inputs.expressions import Categories, Evaluator, hide_backticks, reveal
+from svgeo._inputs.expressions import Categories, Evaluator, hide_backticks, unhide
 from svgeo._limits import MAX_FORMULA_LENGTH, MAX_TERMS
 
 _EXAMPLE = 'Write it like "cases ~ aff + C(region)", with backticks round a name that has spaces.'
@@ -33,8 +36,9 @@ class Factors:
 
 
 def _expansion(node: Any) -> tuple[int, int, int]:
-    """Upper bounds on the terms, the factors in one term, and the steps to multiply a node out.
+    """Estimate the work of multiplying out a node of the formula, and refuse it if it is too much.
 
+    Returns upper bounds on the number of terms, the factors in one term, and the steps needed.
     Every node is checked, so that formulaic never starts on work that would not end.
     """
     if not hasattr(node, "operator") or not node.args:
@@ -95,7 +99,7 @@ class Formula:
             raise
         except Exception as error:
             # On odd input formulaic raises errors of many kinds besides its own.
-            reason = reveal(str(error).partition("\n")[0], self._quoted)
+            reason = unhide(str(error).partition("\n")[0], self._quoted)
             if isinstance(error, AttributeError) and "|" in hidden:
                 reason = "It has several parts."
             elif isinstance(error, AttributeError | TypeError | LookupError | StopIteration):
@@ -109,7 +113,7 @@ class Formula:
         if any(_is_literal(factor) for term in right if len(term) > 1 for factor in term):
             raise InputError(f"The formula {text!r} multiplies by a number. Wrap that in I().")
         self._response = left[0][0]
-        self.response_name = reveal(self._response.expr, self._quoted)
+        self.response_name = unhide(self._response.expr, self._quoted)
         self.has_intercept = any(_is_literal(term[0]) for term in right)
         self._terms = [term for term in right if not _is_literal(term[0])]
         self._factors = {factor.expr: factor for term in self._terms for factor in term}
@@ -124,33 +128,36 @@ class Formula:
         return values
 
     def factors(self, frame: pd.DataFrame, has_data: np.ndarray | bool = False) -> Factors:
-        """An undefined value, such as log(0), is refused in a row with data, and else missing."""
+        """Evaluate the covariates on a frame.
+
+        An undefined value, such as log(0), is an error in a row with data and is missing elsewhere.
+        """
         evaluator = Evaluator(frame, self._quoted, self._moments, has_data)
         values = {
             text: evaluator.factor(text, is_name=_is_name(factor))
             if not self._levels.get(text) or not _is_name(factor)
-            else evaluator.factor(f"C(Q({reveal(text, self._quoted)!r}))", is_name=False)
+            else evaluator.factor(f"C(Q({unhide(text, self._quoted)!r}))", is_name=False)
             for text, factor in self._factors.items()
         }
         missing = np.zeros(len(frame), bool)
         for text, value in values.items():
             if isinstance(value, Categories) and self._levels.get(text) == []:
                 raise InputError(
-                    f"{reveal(text, self._quoted)!r} held numbers in the fit, but holds "
+                    f"{unhide(text, self._quoted)!r} held numbers in the fit, but holds "
                     "categories here. Convert it to numbers."
                 )
             missing |= value.codes < 0 if isinstance(value, Categories) else np.isnan(value)
         return Factors(values, missing, evaluator.used)
 
     def learn_levels(self, factors: Factors, sampled: np.ndarray) -> None:
-        """Only a category with a sampled area can have a coefficient."""
+        """Record the categories that have a sampled area, since only those get a coefficient."""
         for text, value in factors.values.items():
             self._levels[text] = []
             if isinstance(value, Categories):
                 self._levels[text] = [value.labels[k] for k in np.unique(value.codes[sampled])]
                 if len(self._levels[text]) == 1:
                     raise InputError(
-                        f"{reveal(text, self._quoted)} has the one category "
+                        f"{unhide(text, self._quoted)} has the one category "
                         f"{self._levels[text][0]!r} in all sampled areas. Drop it from the formula."
                     )
         self._require_few_columns()
@@ -173,11 +180,11 @@ class Formula:
                         blocks[block] = math.prod(levels[name] - 1 for name in kept)
                 count = sum(blocks.values())
             if count > MAX_TERMS:
-                cause = f"with {reveal(':'.join(names), self._quoted)} it has"
+                cause = f"with {unhide(':'.join(names), self._quoted)} it has"
                 raise _too_many_terms(count, cause)
 
     def matrix(self, factors: Factors) -> tuple[np.ndarray, tuple[str, ...], np.ndarray]:
-        """The design, its terms' names, and the rows whose category was never sampled."""
+        """Return the design, its columns' names, and a mask of rows with an unsampled category."""
         unseen = np.zeros(len(factors.missing), bool)
         alias = {text: f"f{k}" for k, text in enumerate(self._factors)}
         data = {}
@@ -193,7 +200,7 @@ class Formula:
         terms = [":".join(alias[factor.expr] for factor in term) for term in self._terms]
         spec = " + ".join([str(int(self.has_intercept)), *terms])
         table = pd.DataFrame(data, index=pd.RangeIndex(len(unseen)))
-        with np.errstate(over="ignore", invalid="ignore"):  # require_full_rank names the term
+        with np.errstate(over="ignore", invalid="ignore"):  # require_full_rank reports these.
             coded: Any = formulaic.model_matrix(spec, table, output="numpy", context={})
         names = [self._term_name(name) for name in coded.model_spec.column_names]
         return np.array(coded, dtype=float), tuple(names), unseen
@@ -202,7 +209,7 @@ class Formula:
         def spell(match: re.Match[str]) -> str:
             text = list(self._factors)[int(match[1])]
             level = f"[{match[2]}{self._levels[text][int(match[3])]}]" if match[3] else ""
-            return reveal(text, self._quoted) + level
+            return unhide(text, self._quoted) + level
 
         if coded == "Intercept":
             return "intercept"
@@ -219,7 +226,7 @@ def _is_name(factor: Any) -> bool:
 
 
 def field_suffixes(terms: tuple[str, ...]) -> dict[str, str]:
-    """Names safe for GIS fields: ASCII, and distinct in any letter case."""
+    """Return a name for each term that is safe in a GIS: ASCII, and distinct in any letter case."""
     suffixes: dict[str, str] = {}
     for number, term in enumerate(terms):
         plain = re.sub(r"\b(np\.|numpy\.|[CIQ]\()|(?<=\[)T\.", "", term)
@@ -233,6 +240,7 @@ def field_suffixes(terms: tuple[str, ...]) -> dict[str, str]:
 
 
 def require_full_rank(design: np.ndarray, terms: tuple[str, ...]) -> None:
+    """Refuse a design with a huge, constant or collinear column, and name the term at fault."""
     is_huge = ~(np.abs(design).max(axis=0) < _LARGEST_VALUE)
     if is_huge.any():
         raise InputError(
@@ -251,7 +259,7 @@ def require_full_rank(design: np.ndarray, terms: tuple[str, ...]) -> None:
                 f"The term {term!r} has the same value in every sampled area, so it is collinear "
                 "with the intercept. Drop it from the formula."
             )
-        # Single-precision columns of a sum agree only to about 1e-7.
+        # If columns were stored in single precision, an exact relation holds only to about 1e-7.
         if abs(triangle[k, k]) < 1e-6:
             weights = np.linalg.solve(triangle[:k, :k], triangle[:k, k])
             others = [terms[j] for j in np.flatnonzero(np.abs(weights) > 1e-4)]

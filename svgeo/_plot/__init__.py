@@ -1,1 +1,1 @@
-"""Result columns to figures, a web map, a report and a QGIS style. Nothing here fits a model."""
+"""Draw result columns as figures, a web map and a QGIS style. Nothing here fits a model."""

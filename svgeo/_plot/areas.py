@@ -13,20 +13,20 @@ from matplotlib.path import Path
 
 from svgeo._errors import InputError, listing
 from svgeo._plot.digits import count_of
-from svgeo._plot.ground import Ground
+from svgeo._plot.projection import MapView
 from svgeo._plot.shapes import Shapes
-from svgeo._plot.themes import NON_SAMPLED_HATCH, Theme, ink_on
+from svgeo._plot.themes import Mark, Theme, ink_on
 
 BORDER_COLOUR = "#2b2b2b"
 _STYLE_OPTIONS = (
     *("alpha", "antialiased", "edgecolor", "linestyle", "linewidth"),
     *("marker", "markersize", "rasterized", "zorder"),
 )
-# Border widths in points, for areas at least this many points across.
+# These sizes divide the areas into four groups, each with a border width. All are in points.
 _AREA_SIZES, _BORDER_WIDTHS = [2.0, 4.0, 10.0], [0.0, 0.06, 0.12, 0.3]
 _SMALLEST_VISIBLE, _SMALLEST_HATCHED, _MOST_DOTS = 2.0, 3.5, 12
 _SHUFFLED_BATCHES = 100
-# Agg refuses a path with too many cells, and PDF readers crawl through huge vector maps.
+# Matplotlib's Agg renderer refuses very long paths, and PDF readers are slow on huge vector maps.
 _RINGS_PER_PATH, _MOST_VECTOR_VERTICES = 2_000, 400_000
 
 
@@ -50,32 +50,31 @@ def checked_style(style: Mapping[str, Any], n_rows: int) -> dict[str, Any]:
 
 def hatched(patch: Any, hatch: str, ink: str) -> Any:
     patch.set(hatch=hatch, edgecolor=ink, linewidth=0)
-    if hasattr(patch, "set_hatch_linewidth"):  # matplotlib 3.10
+    if hasattr(patch, "set_hatch_linewidth"):  # This is new in matplotlib 3.10.
         patch.set_hatch_linewidth(0.5)
     return patch
 
 
-def stroke_marker(hatch: str) -> Path:
+def stroke_marker(mark: Mark) -> Path:
     """A point is too small to hatch, so it gets one stroke in the hatching's direction."""
-    slope = 1 if hatch == NON_SAMPLED_HATCH else -1
-    return Path([(-1, -slope), (1, slope)])
+    return Path([(-1, -mark.slope), (1, mark.slope)])
 
 
 class Painter:
-    """Prepares the shapes once, for any number of panels."""
+    """Paint themes on a map. The shapes are prepared once, for any number of panels."""
 
-    def __init__(self, ground: Ground, style: Mapping[str, Any]) -> None:
-        self._shapes = shapes = ground.shapes
+    def __init__(self, view: MapView, style: Mapping[str, Any]) -> None:
+        self._shapes = shapes = view.shapes
         self._style = dict(style)
-        self._size = ground.size
+        self._size = view.size
         signed = shapes.signed_areas()
-        # Matplotlib leaves a hole only where a ring runs against the one around it.
+        # Matplotlib leaves a hole only if its ring runs the opposite way to the outer ring.
         self._is_reversed = (signed < 0) != shapes.is_hole
-        covered = np.where(shapes.is_hole, -1, 1) * np.abs(signed) * ground.aspect
+        covered = np.where(shapes.is_hole, -1, 1) * np.abs(signed) * view.aspect
         self._sizes = np.sqrt(np.bincount(shapes.ring_rows, covered, shapes.n_rows).clip(0))
 
     def notes(self, themes: Iterable[Theme], scale: float) -> list[str]:
-        """What the page is too small to show."""
+        """Return notes on the areas that are too small to see or to hatch at this scale."""
         rows, dots = self._shapes.ring_rows, self._dots(scale)
         marked = np.zeros(self._shapes.n_rows, dtype=bool)
         for mark in (mark for theme in themes for mark in theme.marks):
@@ -87,14 +86,17 @@ class Painter:
         return notes
 
     def _dots(self, scale: float) -> np.ndarray:
-        """A ring of each of the few areas, such as Ceuta in Spain, that would not show at all."""
+        """Return one ring of each area that is too small to see, such as Ceuta in Spain.
+
+        These areas are drawn as dots, unless there are so many that dots would hide the map.
+        """
         rows = self._shapes.ring_rows
         rings = np.flatnonzero(self._sizes[rows] * scale * 72 < _SMALLEST_VISIBLE)
         rings = rings[np.unique(rows[rings], return_index=True)[1]]
         return rings if len(rings) <= _MOST_DOTS else rings[:0]
 
     def paint(self, ax: Axes, theme: Theme, scale: float) -> None:
-        """``scale`` is in inches for each unit of x."""
+        """Paint the polygons and points. ``scale`` is the number of inches for one unit of x."""
         width, height = np.array(self._size) * scale * 72
         shared = {
             "alpha": self._style.get("alpha"),
@@ -159,10 +161,11 @@ class Painter:
         return np.flatnonzero(rows[self._shapes.ring_rows])
 
     def _rings_in_painting_order(self, codes: np.ndarray, is_tiny: np.ndarray) -> list[np.ndarray]:
-        """Groups of rings of one class.
+        """Return groups of rings, each of one class, in the order in which to paint them.
 
-        Where many areas share a pixel, the last one painted takes it. Class by class, the highest
-        class would seem to cover the map, so tiny areas go first, in shuffled batches.
+        Where many areas share a pixel, the last one painted takes it. If classes were painted in
+        order, the highest would seem to cover the map. So tiny areas are painted first, in
+        shuffled batches.
         """
         rows, random = self._shapes.ring_rows, np.random.default_rng(0)
         last = _SHUFFLED_BATCHES
@@ -174,7 +177,7 @@ class Painter:
         return np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
 
     def _paths(self, rings: np.ndarray) -> Iterator[Path]:
-        """The rings as a few compound paths, far quicker to draw than one for each area."""
+        """Yield the rings as a few compound paths, which draw far faster than a path per area."""
         shapes = self._shapes
         # A polygon's holes stay in its path.
         shells = np.flatnonzero(~shapes.is_hole[rings])
@@ -194,7 +197,7 @@ class Painter:
         codes, which = np.unique(theme.codes[rows], return_inverse=True)
         colours = to_rgba_array([fills[code][1] for code in codes])[which]
         shared = shared | {"rasterized": shared["rasterized"] or len(rows) > 50_000}
-        # In the frame's order: drawn class by class, the last class would cover the others.
+        # Points are drawn in the frame's order, so that no one class covers the others.
         ax.scatter(
             points[:, 0],
             points[:, 1],
@@ -210,10 +213,7 @@ class Painter:
                 chosen = (mark.rows & inked)[rows]
                 if chosen.any():
                     x, y = points[chosen].T
-                    look: dict[str, Any] = shared | {
-                        "marker": stroke_marker(mark.hatch),
-                        "color": ink,
-                    }
+                    look: dict[str, Any] = shared | {"marker": stroke_marker(mark), "color": ink}
                     ax.scatter(x, y, s=sizes[chosen] / 2, linewidths=0.7, **look)
 
 

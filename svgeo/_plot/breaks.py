@@ -1,6 +1,6 @@
-"""Where to cut finite values into classes. A class holds its upper end.
+"""Choose the breaks that cut finite values into classes. A class includes its upper end.
 
-The areas are classed by the rounded breaks, so a legend is exactly true.
+Areas are classed by the rounded breaks, so the numbers in a legend are exact.
 """
 
 import inspect
@@ -19,13 +19,13 @@ _random_state_lock = threading.Lock()
 
 
 def quantile_breaks(values: np.ndarray, k: int, center: float | None) -> list[float]:
-    """About as many areas in each class, with a break at the centre. Values are sorted."""
+    """Return breaks for sorted values, with about equal counts and one break at the centre."""
     if center is None or not values[0] < center < values[-1] or k < 2:
         return _rounded_quantiles(values, k, values[0], values[-1])
     below, above = values[values <= center], values[values > center]
     # A side with few areas still needs two classes if its values lie far out.
-    reaches = center - values[0], values[-1] - center
-    fewest = [2 if k > 4 and reach > max(reaches) / 2 else 1 for reach in reaches]
+    spans = center - values[0], values[-1] - center
+    fewest = [2 if k > 4 and span > max(spans) / 2 else 1 for span in spans]
     k_below = int(np.clip(round(k * len(below) / len(values)), fewest[0], k - fewest[1]))
     return [
         *_rounded_quantiles(below, k_below, values[0], center),
@@ -37,7 +37,7 @@ def quantile_breaks(values: np.ndarray, k: int, center: float | None) -> list[fl
 def _rounded_quantiles(values: np.ndarray, k: int, low: float, high: float) -> list[float]:
     tied = values == low
     if k > 1 and not tied.all() and tied.sum() > max(len(values) / k, 1):
-        # A pile at the bottom, usually zeros, gets a class of its own.
+        # Many ties at the lowest value, usually zeros, get a class of their own.
         return [float(low), *_rounded_quantiles(values[~tied], k - 1, low, high)]
     cuts = np.unique(np.quantile(values, np.arange(1, k) / k))
     cuts = cuts[(cuts > low) & (cuts < high)]
@@ -45,7 +45,7 @@ def _rounded_quantiles(values: np.ndarray, k: int, low: float, high: float) -> l
 
 
 def equal_breaks(low: float, high: float, k: int, center: float | None) -> list[float]:
-    """Classes of one width, which depend on no data; one break is at the centre."""
+    """Return breaks for classes of equal width from low to high, with one at the centre."""
     step = round_within((high - low) / k, (high - low) / k / 50)
     if center is None or not low < center < high:
         cuts = low + step * np.arange(1, k)
@@ -63,7 +63,7 @@ def _round_between(cuts: np.ndarray, low: float, high: float, share: float) -> l
 
 @contextmanager
 def _fixed_random_state() -> Iterator[None]:
-    """mapclassify takes no seed and draws from NumPy's global state, so that is borrowed."""
+    """Seed NumPy's global generator and restore it afterwards, since mapclassify takes no seed."""
     with _random_state_lock:
         state = np.random.get_state(legacy=False)
         np.random.seed(0)
@@ -76,7 +76,7 @@ def _fixed_random_state() -> Iterator[None]:
 def scheme_breaks(
     values: np.ndarray, scheme: str, k: int, options: Mapping[str, Any]
 ) -> list[float]:
-    """The breaks of a mapclassify scheme, shortened only where no area changes class."""
+    """Return a mapclassify scheme's breaks, rounded only as far as no area changes class."""
     import mapclassify
 
     by_key = {name.lower(): name for name in mapclassify.CLASSIFIERS}
@@ -128,7 +128,7 @@ def given_breaks(bins: Any) -> list[float]:
 
 
 def with_ends(cuts: list[float], low: float, high: float) -> list[float]:
-    """The breaks between two ends, rounded outward, that hold every value from low to high."""
+    """Add a lowest and a highest edge to the breaks, rounded outward to include low and high."""
     if not cuts:
         places = decimals_for((high - low) / 10)
         return [round_outward(low, places, -1), round_outward(high, places, 1)]
@@ -139,7 +139,8 @@ def with_ends(cuts: list[float], low: float, high: float) -> list[float]:
         places = max(map(places_in, (cuts[:2] if direction < 0 else cuts[-2:])))
         places = max(places, decimals_for(abs(value - cut) / 2))
         if value != 0:
-            # Three digits describe a distant end, and one keeps a small end from reading as zero.
+            # An end far from its break needs only three significant digits. Every end keeps at
+            # least one, so that a small value is not shown as zero.
             enough = max(decimals_for(abs(value)) + 2, decimals_for(abs(value - cut) / 2))
             places = max(min(places, enough), decimals_for(abs(value)))
         return round_outward(value, places, direction)

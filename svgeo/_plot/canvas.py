@@ -17,8 +17,8 @@ def new_figure(size: Any, layout: Any = "none") -> Figure:
     return figure
 
 
-def handed_to_pyplot(figure: Any) -> Figure:
-    """So that plt.show(), plt.savefig() and notebooks find the figure."""
+def register_with_pyplot(figure: Any) -> Figure:
+    """Register a finished figure, so that plt.show(), plt.savefig() and notebooks find it."""
     from matplotlib import pyplot
 
     finished: Any = lambda *_, **__: figure  # noqa: E731

@@ -1,4 +1,4 @@
-"""Classes of values with their labels and colours: the content of a legend."""
+"""Put values into classes, and give each class the label and colour that a legend shows."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -19,7 +19,7 @@ MISSING = -1
 MAX_CLASSES = 50
 SHADES = 100
 
-# ColorBrewer ramps and the Okabe-Ito set, which all stay distinct under colour blindness.
+# The ColorBrewer ramps and the Okabe-Ito colours stay distinct for colour-blind readers.
 _SEQUENTIAL = "YlGnBu"
 _DIVERGING = "RdBu_r"
 _NEUTRAL = "#f5edcb"  # The ramp's own middle is white, like a lake or a gap in the map.
@@ -29,7 +29,7 @@ _INFINITE = {np.inf: "#14071c", -np.inf: "#e69f00"}
 
 @dataclass(frozen=True, kw_only=True)
 class Classing:
-    """How the user asks for values to be classed. The names are those of GeoPandas."""
+    """The user's options for classes and colours. Their names are those of GeoPandas."""
 
     scheme: str | None = "auto"
     k: int | None = None
@@ -54,18 +54,19 @@ class Classing:
 
 @dataclass(frozen=True)
 class Classes:
-    """Parallel lists, lowest class first. ``ranges`` is empty for categories."""
+    """The label, colour and range of each class, lowest first. Categories have no ranges."""
 
     labels: list[str] = field(default_factory=list)
     colours: list[str] = field(default_factory=list)
     ranges: list[tuple[float, float]] = field(default_factory=list)
     single_values: bool = False
-    # For a colour bar, which stands for the finite classes: the ends that the data run past.
+    # If the colours are continuous, a colour bar replaces the finite classes in the legend.
+    # `extend` then names the ends of the bar beyond which there are values.
     continuous: bool = False
     extend: str = "neither"
 
     def codes(self, values: np.ndarray) -> np.ndarray:
-        """The class of each value, or MISSING."""
+        """Return the position of each value's class, or MISSING."""
         tops = np.array([top for _, top in self.ranges])
         last_finite = np.searchsorted(tops, np.inf) - 1
         codes = np.searchsorted(tops, values)
@@ -75,7 +76,7 @@ class Classes:
 
 
 def classify(values: np.ndarray, classing: Classing, center: float | None) -> Classes:
-    """Classes that hold every value. Infinite values have classes of their own."""
+    """Return classes that cover every value. Infinite values get classes of their own."""
     finite = np.sort(values[np.isfinite(values)])
     classes = _finite_classes(finite, classing, center) if len(finite) else Classes()
     for infinity, place in ((-np.inf, 0), (np.inf, len(classes.labels) + 1)):
@@ -120,7 +121,10 @@ def _finite_classes(values: np.ndarray, classing: Classing, center: float | None
 
 
 def stretched(classes: Classes, values: np.ndarray) -> Classes | None:
-    """The same breaks and colours with ends that hold other values, where that is possible."""
+    """Widen the outer classes to cover other values, keeping the breaks and the colours.
+
+    Returns None if that cannot be done, as when the classes are single values.
+    """
     values = values[~np.isnan(values)]
     old = np.unique(classes.ranges)
     if classes.single_values or len(old) != len(classes.ranges) + 1 or len(old) < 3:
@@ -202,14 +206,17 @@ def _colours(ranges: list[tuple[float, float]], cmap: Any, center: float | None)
 
 
 def _diverging_positions(offsets: np.ndarray) -> np.ndarray:
-    """Steps away from the centre. A class that spans it takes the neutral colour."""
+    """Return each class's position from 0 to 1 on a diverging colour ramp.
+
+    ``offsets`` holds the classes' ranges minus the centre. A class that spans the centre gets 0.5.
+    """
     lows, highs = offsets.T
     positions = np.full(len(offsets), 0.5)
     sides = {-1: (highs <= 0) & (lows < 0), 1: (lows >= 0) & (highs > 0)}
     most = max(2, *(side.sum() for side in sides.values()))
     for sign, side in sides.items():
         if count := side.sum():
-            # The side with fewer classes takes longer steps, as far as its values reach.
+            # The side with fewer classes takes longer steps if its values lie far from the centre.
             reach = np.abs(offsets[side]).max() / np.abs(offsets).max()
             step = reach / max(count, 2) + (1 - reach) / most
             positions[side] += sign * (0.08 + 0.34 * step * np.arange(1, count + 1)[::sign])
@@ -217,7 +224,10 @@ def _diverging_positions(offsets: np.ndarray) -> np.ndarray:
 
 
 def categorise(values: pd.Series, cmap: Any) -> tuple[Classes, np.ndarray]:
-    """A class for each category and each row's code. The rarest share one if colours run out."""
+    """Return a class for each category, and each row's code.
+
+    If there are more categories than colours, the rarest share one class.
+    """
     codes, found = pd.factorize(values, sort=True)
     labels = [str(category) for category in found]
     order = np.arange(len(labels))

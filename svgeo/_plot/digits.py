@@ -1,4 +1,4 @@
-"""Numbers rounded and written for a reader."""
+"""Round and format numbers for legends, tables and tooltips."""
 
 import math
 from collections.abc import Sequence
@@ -12,12 +12,12 @@ _SMALLEST_PLAIN, _LARGEST_PLAIN = 1e-7, 1e13
 
 
 def decimals_for(step: float) -> int:
-    """Decimal places at which the last digit is worth ``step`` or less; negative for tens."""
+    """Return the decimal places whose last digit is worth at most ``step``. Tens give -1."""
     return -math.floor(math.log10(step))
 
 
 def round_within(value: float, tolerance: float) -> float:
-    """The number with the fewest digits that is within ``tolerance`` of the value."""
+    """Return the number with the fewest digits that is within ``tolerance`` of the value."""
     if not tolerance > 0:
         return value
     finest = decimals_for(tolerance)
@@ -34,12 +34,12 @@ def round_outward(value: float, places: int, direction: int) -> float:
 
 
 def places_in(value: float) -> int:
-    """Decimal places that the value needs; negative where it ends in zeros."""
+    """Return the decimal places that the value needs, which is negative if it ends in zeros."""
     return -int(Decimal(f"{value:.12g}").normalize().as_tuple().exponent)
 
 
 def write(value: float, places: int | None = None) -> str:
-    """The value to that many places, or in full. Empty for NaN."""
+    """Format the value to that many decimal places, or in full. NaN gives an empty string."""
     if math.isnan(value):
         return ""
     if math.isinf(value):
@@ -55,7 +55,7 @@ def _scientific(value: float) -> str:
 
 
 def write_aligned(values: Sequence[float]) -> list[str]:
-    """Each value in full, padded to the same places unless that takes many digits."""
+    """Format the values in full, with equal decimal places unless that takes many digits."""
     places = max(map(places_in, values))
     if any(0 < abs(value) < _SMALLEST_PLAIN for value in values) and max(map(abs, values)) < 1e-3:
         return [_scientific(value) if value else "0" for value in values]
@@ -64,7 +64,7 @@ def write_aligned(values: Sequence[float]) -> list[str]:
 
 
 def write_short(value: float, digits: int = 3) -> str:
-    """The value to a few significant digits, and never coarser than a whole number."""
+    """Format the value to a few significant digits, but never round beyond a whole number."""
     if value == 0 or not math.isfinite(value):
         return write(value)
     places = max(decimals_for(abs(value)) + digits - 1, 0)
@@ -72,7 +72,7 @@ def write_short(value: float, digits: int = 3) -> str:
 
 
 def write_column(values: np.ndarray) -> list[str]:
-    """Numbers for a table or a tooltip."""
+    """Format numbers for a table or a tooltip."""
     if (values == values.round())[np.isfinite(values)].all():
         return [write(value) for value in values.tolist()]
     return [write_short(value) for value in values.tolist()]

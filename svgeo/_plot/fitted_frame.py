@@ -1,4 +1,4 @@
-"""A fitted frame as the maps read it: from its columns, helped by the record if there is one."""
+"""Read a fitted frame for drawing. The columns are enough, and the record adds detail."""
 
 import re
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ import pandas as pd
 from svgeo._errors import InputError, unknown_column
 from svgeo._model.families import family_named
 from svgeo._plot.digits import write_column
-from svgeo._plot.stacks import Stacks, find_stacks
+from svgeo._plot.hidden_rows import HiddenRows, find_hidden_rows
 from svgeo._results import columns
 from svgeo._results.record import KEY, optional_model
 
@@ -41,9 +41,9 @@ class Results:
 
     def __init__(self, frame: pd.DataFrame, prefix: str | None = None, column: Any = None) -> None:
         self.frame = frame
-        self._stacks: Stacks | None = None
+        self._hidden_rows: HiddenRows | None = None
         if prefix is None and isinstance(column, str) and column in frame.columns:
-            # The full name of a result says which fit is meant, and so whose hatching it gets.
+            # A result's full name shows which fit is meant, and so which areas to hatch.
             owners = [
                 start
                 for start in columns.fitted_prefixes(frame)
@@ -60,7 +60,7 @@ class Results:
         return self.prefix + suffix in self.frame.columns
 
     def series(self, column: Any) -> pd.Series:
-        """A result column, with or without its prefix, or one of the user's own."""
+        """Return a result column, named with or without its prefix, or a column of the user's."""
         if not pd.api.types.is_hashable(column):
             raise InputError("column= takes the name of a column. Add the values to the frame.")
         if column in _ADDED_BY and not self.has(column) and column not in self.frame.columns:
@@ -75,14 +75,14 @@ class Results:
         return values
 
     def suffix_of(self, name: Any) -> str | None:
-        """What a column is called without the prefix, or None if it is not a result."""
+        """Return a column's name without the prefix, or None if the column is not a result."""
         if not isinstance(name, str) or not name.startswith(self.prefix):
             return None
         suffix = name.removeprefix(self.prefix)
         return suffix if columns.describe(suffix) else None
 
     def numbers(self, suffix: str) -> np.ndarray:
-        """A result column as floats, all NaN if it has been dropped."""
+        """Return a result column as floats, which are all NaN if the column has been dropped."""
         if not self.has(suffix):
             return np.full(len(self.frame), np.nan)
         return as_floats(self.series(self.prefix + suffix))
@@ -96,7 +96,7 @@ class Results:
 
     @cached_property
     def predicted(self) -> np.ndarray:
-        """Rows that have an estimate but no data of their own."""
+        """A mask of the rows that have an estimate but no data of their own."""
         if self.has("sampled"):
             # Text formats bring booleans back as words.
             stored = self.series(self.prefix + "sampled")
@@ -106,12 +106,12 @@ class Results:
         return non_sampled & ~np.isnan(self.numbers("estimate"))
 
     @property
-    def stacks(self) -> Stacks:
-        """Kept, so that a report of many maps warns of hidden rows once."""
+    def hidden_rows(self) -> HiddenRows:
+        """The rows that a map hides. They are found once, so that a report warns only once."""
         # Under cached_property the warning would point at functools, not at the user's line.
-        if self._stacks is None:
-            self._stacks = find_stacks(self.frame)
-        return self._stacks
+        if self._hidden_rows is None:
+            self._hidden_rows = find_hidden_rows(self.frame)
+        return self._hidden_rows
 
     @property
     def has_both_signs(self) -> bool:
@@ -123,7 +123,7 @@ class Results:
         return columns.term_suffixes(self.frame, self.prefix)
 
     def term_label(self, suffix: str) -> str:
-        """The term as the formula spells it."""
+        """Return the term as the formula spells it."""
         terms = self.model.terms if self.model else {}
         return next((term for term, stored in terms.items() if stored == suffix), suffix)
 
@@ -138,7 +138,7 @@ class Results:
         return float(stored) if isinstance(stored, int | float) else None
 
     def is_rescaled_estimate(self, values: np.ndarray) -> bool:
-        """Whether the values are the estimate in other units, such as per 1,000."""
+        """Return whether the values are the estimate in other units, such as per 1,000."""
         estimate = self.numbers("estimate")
         usable = np.isfinite(estimate) & np.isfinite(values) & (estimate != 0)
         ratio = values[usable] / estimate[usable]
@@ -184,15 +184,16 @@ class Results:
 
     @cached_property
     def is_relative_risk(self) -> bool:
-        """Whether the exposure is an expected count: named so, or adding up to the events.
+        """Whether the exposure is an expected count, judged by its name or by its total.
 
-        A rate that merely lies near 1, such as deaths per 100,000, meets neither condition.
+        Expected counts usually add up to the number of events. A rate that merely lies near 1,
+        such as deaths per 100,000, passes neither test.
         """
         direct, estimate = self.numbers("direct"), self.numbers("estimate")
         estimate = estimate[np.isfinite(estimate)]
         if self.family and not self.family.has_relative_risk:
             return False
-        # Estimates far from 1 have been rescaled, as to an SMR of 100.
+        # Estimates far from 1 have been rescaled, for example so that the average is 100.
         if len(estimate) == 0 or not 0.1 < np.median(estimate) < 10:
             return False
         if _EXPECTED_COUNT.search(self._divisor or ""):
@@ -204,7 +205,7 @@ class Results:
         return bool(abs(overall - 1) < 0.001 and direct[known].max() > 1)
 
     def area_names(self, column: Any = None) -> tuple[str, list[str]]:
-        """A heading and a name for each row: the given column, else the likeliest one."""
+        """Return a heading and each row's name, from ``column`` or the likeliest column."""
         frame = self.frame
         if column is not None and column not in frame.columns:
             raise unknown_column(column, frame.columns, "name=")

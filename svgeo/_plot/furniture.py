@@ -1,4 +1,4 @@
-"""What surrounds a map: the key, the scale bar and notes. None of it lies over the areas."""
+"""Draw the legend, the scale bar and notes around a map, where they cover no area."""
 
 import math
 import textwrap
@@ -20,10 +20,10 @@ from svgeo._errors import InputError, listing
 from svgeo._plot.areas import BORDER_COLOUR, hatched
 from svgeo._plot.classes import SHADES, range_labels
 from svgeo._plot.digits import write
-from svgeo._plot.ground import Ground
+from svgeo._plot.projection import MapView
 from svgeo._plot.themes import Theme, ink_on
 
-# Names and labels are the user's words: a $ in them does not start a formula.
+# Names and labels come from the user, so a $ in them must not start mathematical text.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 NOTE_SIZE = 8
 NOTE_STYLE = {"fontsize": NOTE_SIZE, "alpha": 0.8, **PLAIN}
@@ -34,10 +34,10 @@ def wrap(text: str, inches: float, font_size: float) -> str:
     return "\n".join(textwrap.fill(line, characters) for line in text.splitlines())
 
 
-def add_key(
+def add_legend(
     ax: Axes, theme: Theme, options: Mapping[str, Any], alpha: float | None
 ) -> list[Artist]:
-    """The legend, and a colour bar if the colours are continuous, to the right of the Axes."""
+    """Add the legend to the right of the Axes, with a colour bar if the colours are continuous."""
     options = dict(options)
     fills = theme.fills
     labels = _class_labels(theme, options.pop("labels", None), options.pop("fmt", None))
@@ -108,7 +108,7 @@ def _class_labels(theme: Theme, given: Any, fmt: str | None) -> list[str]:
 
 
 def _as_intervals(labels: list[str]) -> list[str]:
-    """In brackets that show which end belongs to a class."""
+    """Rewrite the labels as intervals such as (1, 2], which show the end that is included."""
     ends = [label.removeprefix("over ").split(" to ") for label in labels]
     return [
         f"{'(' if i else '['}{pair[0]}, {pair[1]}]" if len(pair) == 2 else labels[i]
@@ -136,19 +136,19 @@ def _add_colour_bar(
     return bar_axes
 
 
-def add_scale_bar(ax: Axes, ground: Ground) -> None:
-    """Under the map's left corner. Its length is in data units, so it follows a zoom."""
-    if ground.metres_per_unit is None or not np.ptp(ground.shapes.coordinates, axis=0).any():
+def add_scale_bar(ax: Axes, view: MapView) -> None:
+    """Add a scale bar under the map's left corner. It is in data units, so it follows a zoom."""
+    if view.metres_per_unit is None or not np.ptp(view.shapes.coordinates, axis=0).any():
         return
-    longest = ground.size[0] * ground.metres_per_unit / 3.5
+    longest = view.size[0] * view.metres_per_unit / 3.5
     power = 10.0 ** math.floor(math.log10(longest))
     metres = power * max(step for step in (1, 2, 5) if step * power <= longest * (1 + 1e-9))
     label = f"{write(metres / 1000)} km" if metres >= 1000 else f"{write(metres)} m"
     bar = AuxTransformBox(blended_transform_factory(ax.transData, IdentityTransform()))
-    line = Line2D([0, metres / ground.metres_per_unit], [0, 0], gid="scale-bar")
+    line = Line2D([0, metres / view.metres_per_unit], [0, 0], gid="scale-bar")
     line.set(color=rcParams["text.color"], linewidth=2.5, solid_capstyle="butt", snap=False)
     bar.add_artist(line)
-    text = TextArea(label + ground.scale_qualifier, textprops=NOTE_STYLE)
+    text = TextArea(label + view.scale_qualifier, textprops=NOTE_STYLE)
     box = AnchoredOffsetbox(
         "upper left",
         child=HPacker(children=[bar, text], align="center", pad=0, sep=4),

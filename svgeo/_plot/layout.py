@@ -16,32 +16,34 @@ from pyproj import CRS
 from svgeo._errors import InputError
 from svgeo._plot.areas import Painter
 from svgeo._plot.canvas import new_figure
-from svgeo._plot.furniture import NOTE_SIZE, NOTE_STYLE, PLAIN, add_key, add_scale_bar, wrap
-from svgeo._plot.ground import Ground
+from svgeo._plot.furniture import NOTE_SIZE, NOTE_STYLE, PLAIN, add_legend, add_scale_bar, wrap
 from svgeo._plot.options import Page
+from svgeo._plot.projection import MapView
 from svgeo._plot.themes import Theme
 
 _MARGIN, _SCALE_BAR_HEIGHT = 0.14, 0.22
 _SINGLE_MAP, _PANEL_MAP, _NARROWEST_PANEL = (7.5, 6.0), (4.6, 4.2), 2.2
 _TITLE_SIZE = 11
 
-# The projection on each Axes, so that a second map lines up with the first.
+# This remembers each Axes' projection, so that a second map lines up with the first.
 DRAWN_IN: WeakKeyDictionary[Axes, CRS | None] = WeakKeyDictionary()
 
 
-def sheet(ground: Ground, themes: Sequence[Theme], page: Page, shared_key: bool = False) -> Figure:
-    """A new figure with one map for each theme, sized to fit unless the page has a figsize."""
+def map_figure(
+    view: MapView, themes: Sequence[Theme], page: Page, shared_legend: bool = False
+) -> Figure:
+    """Make a figure with one map for each theme, sized to fit unless the page has a figsize."""
     themes = [page.with_missing_style(theme) for theme in themes]
     figure = new_figure(_SINGLE_MAP if page.figsize is None else page.figsize)
-    shape = np.array(ground.size)
+    shape = np.array(view.size)
     n_columns = _number_of_columns(len(themes), shape[0] / shape[1])
     n_rows = math.ceil(len(themes) / n_columns)
     axes = [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(len(themes))]
-    # A shared key stands after the last map, and explains the greys of all.
-    keyed = {axes[-1]: _pooled(themes)} if shared_key else dict(zip(axes, themes, strict=True))
+    # A shared legend goes after the last map, and lists the greys that any of the maps uses.
+    keyed = {axes[-1]: _pooled(themes)} if shared_legend else dict(zip(axes, themes, strict=True))
     keys = [key for ax, theme in keyed.items() for key in _key(ax, theme, page)]
     key_width, key_height = _extent(keys, figure)
-    key_columns = 1 if shared_key else n_columns
+    key_columns = 1 if shared_legend else n_columns
 
     natural = shape * min(np.array(_SINGLE_MAP if len(themes) == 1 else _PANEL_MAP) / shape)
     slot_width = max(natural[0], _NARROWEST_PANEL)
@@ -49,15 +51,15 @@ def sheet(ground: Ground, themes: Sequence[Theme], page: Page, shared_key: bool 
     if page.figsize is not None:
         width = page.figsize[0]
         slot_width = (width - _MARGIN - key_columns * key_width) / n_columns - _MARGIN
-    cell_width = slot_width + (0 if shared_key else key_width)
+    cell_width = slot_width + (0 if shared_legend else key_width)
     titles = [wrap(theme.title, cell_width, _TITLE_SIZE) for theme in themes]
     title_height = max(_text_height(title, _TITLE_SIZE) for title in titles) + 0.1
     heading = wrap(page.title or "", width - 2 * _MARGIN, _TITLE_SIZE + 2)
     top = _MARGIN + _text_height(heading, _TITLE_SIZE + 2)
 
-    painter = Painter(ground, page.style)
-    has_bar = page.scale_bar and ground.metres_per_unit is not None
-    notes = [note for theme in themes for note in theme.notes] + ground.notes
+    painter = Painter(view, page.style)
+    has_bar = page.scale_bar and view.metres_per_unit is not None
+    notes = [note for theme in themes for note in theme.notes] + view.notes
     scale = min(slot_width / shape[0], natural[1] / shape[1])
     # Notes on small areas depend on the scale, which may depend on the room that the notes leave.
     for _ in range(2):
@@ -83,9 +85,9 @@ def sheet(ground: Ground, themes: Sequence[Theme], page: Page, shared_key: bool 
         upper = height - top - title_height - row * (title_height + slot_height + _MARGIN)
         box = Bbox.from_bounds(left, upper - map_height, map_width, map_height)
         _place(ax, box.transformed(figure.dpi_scale_trans), "NW")
-        _draw(ax, ground, painter, theme, title, scale)
+        _draw(ax, view, painter, theme, title, scale)
     if has_bar:
-        add_scale_bar(axes[(n_rows - 1) * n_columns], ground)
+        add_scale_bar(axes[(n_rows - 1) * n_columns], view)
     if caption:
         figure.text(_MARGIN / width, _MARGIN / height, caption, va="bottom", **NOTE_STYLE)
     if heading:
@@ -94,7 +96,7 @@ def sheet(ground: Ground, themes: Sequence[Theme], page: Page, shared_key: bool 
     return figure
 
 
-def fit_into(ax: Axes, ground: Ground, theme: Theme, page: Page) -> None:
+def draw_on_axes(ax: Axes, view: MapView, theme: Theme, page: Page) -> None:
     """Draw on the user's Axes, which shrinks to make room unless a layout engine does that."""
     theme = page.with_missing_style(theme)
     figure = ax.figure.figure
@@ -104,20 +106,20 @@ def fit_into(ax: Axes, ground: Ground, theme: Theme, page: Page) -> None:
     width, height = room.width / figure.dpi, room.height / figure.dpi
     key_width, key_height = _extent(keys, figure)
     key_width = min(key_width, 0.7 * width) * is_first
-    painter = Painter(ground, page.style)
-    scale = min((width - key_width) / ground.size[0], height / ground.size[1])
-    key_hangs_below = key_height > scale * ground.size[1]
-    notes = theme.notes + ground.notes + painter.notes([theme], scale)
+    painter = Painter(view, page.style)
+    scale = min((width - key_width) / view.size[0], height / view.size[1])
+    key_hangs_below = key_height > scale * view.size[1]
+    notes = theme.notes + view.notes + painter.notes([theme], scale)
     caption = _caption(notes, width - key_width * key_hangs_below)
-    has_bar = page.scale_bar and ground.metres_per_unit is not None and is_first
+    has_bar = page.scale_bar and view.metres_per_unit is not None and is_first
     bar_height = has_bar * _SCALE_BAR_HEIGHT
     if is_first and figure.get_layout_engine() is None:
         below = min(bar_height + _text_height(caption, NOTE_SIZE), height / 2)
         shift = np.array([[0, below], [-key_width, 0]]) * figure.dpi
         _place(ax, Bbox(room.get_points() + shift), "NW")
-    _draw(ax, ground, painter, theme, wrap(theme.title, width, _TITLE_SIZE), scale)
+    _draw(ax, view, painter, theme, wrap(theme.title, width, _TITLE_SIZE), scale)
     if has_bar:
-        add_scale_bar(ax, ground)
+        add_scale_bar(ax, view)
     if caption:
         offset = (0, -72 * bar_height - 2)
         ax.annotate(
@@ -126,31 +128,33 @@ def fit_into(ax: Axes, ground: Ground, theme: Theme, page: Page) -> None:
 
 
 def _draw(
-    ax: Axes, ground: Ground, painter: Painter, theme: Theme, title: str, scale: float
+    ax: Axes, view: MapView, painter: Painter, theme: Theme, title: str, scale: float
 ) -> None:
     painter.paint(ax, theme, scale)
-    coordinates = ground.shapes.coordinates
+    coordinates = view.shapes.coordinates
     middle = (coordinates.min(axis=0) + coordinates.max(axis=0)) / 2
-    reach = np.array(ground.size) / [2, 2 * ground.aspect]
+    reach = np.array(view.size) / [2, 2 * view.aspect]
     ax.update_datalim([middle - reach, middle + reach])
-    ax.margins(0.03 if len(ground.shapes.points) else 0.012)
+    ax.margins(0.03 if len(view.shapes.points) else 0.012)
     ax.autoscale_view()
-    ax.set_aspect(ground.aspect, adjustable="box")
+    ax.set_aspect(view.aspect, adjustable="box")
     ax.set_axis_off()
     # Matplotlib keeps a left title apart from the one that get_title and set_title use.
     ax.set_title(title, x=0, y=1, ha="left", fontsize=_TITLE_SIZE, **PLAIN)
-    DRAWN_IN[ax] = ground.crs
+    DRAWN_IN[ax] = view.crs
 
 
 def _place(ax: Axes, pixels: Bbox, anchor: str) -> None:
     ax.set_position(pixels.transformed(ax.figure.transSubfigure.inverted()))
-    ax.set_in_layout(True)  # set_position opts out, and a tight bounding box would drop the map.
+    ax.set_in_layout(True)  # set_position turns this off, and a tight crop would lose the map.
     ax.set_anchor(anchor)
 
 
 def _key(ax: Axes, theme: Theme, page: Page) -> list[Artist]:
     return (
-        add_key(ax, theme, page.legend_kwds or {}, page.style.get("alpha")) if page.legend else []
+        add_legend(ax, theme, page.legend_kwds or {}, page.style.get("alpha"))
+        if page.legend
+        else []
     )
 
 
@@ -159,7 +163,7 @@ def _pooled(themes: Sequence[Theme]) -> Theme:
 
 
 def _extent(keys: Sequence[Artist], figure: Figure) -> tuple[float, float]:
-    """The width that the keys need to the right of their Axes, and their height."""
+    """Return the width that the legends need to the right of their Axes, and their height."""
     width = height = 0.0
     for key in keys:
         if (box := key.get_tightbbox()) is not None:

@@ -1,4 +1,4 @@
-"""A map's keyword options, checked and sorted by what they govern."""
+"""Check a map's keyword options, and group them into classes, marks and page layout."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -14,7 +14,7 @@ from svgeo._plot.themes import Mark, Marking, Theme
 
 @dataclass(frozen=True, kw_only=True)
 class Page:
-    """How the user asks for a figure to look."""
+    """The user's options for a figure's title, legend, size and style."""
 
     title: str | None = None
     legend: bool = True

@@ -1,4 +1,4 @@
-"""Scatter plots and curves for judging a fit, the paper's Figures 2 to 4 among them."""
+"""Draw the diagnostic plots of a fit, which include the paper's Figures 2 to 4."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -31,8 +31,8 @@ _PANEL_INCHES = (4.0, 3.2)
 
 
 @dataclass
-class Evidence:
-    """The numbers behind the panels. The two callables refit, so each waits until it is needed."""
+class PanelData:
+    """The numbers that the panels draw. The two functions refit, so they run only if needed."""
 
     results: Results
     get_by_area: Callable[[], pd.DataFrame]
@@ -59,13 +59,13 @@ class Evidence:
 
 
 def diagnostic_figure(
-    evidence: Evidence, panels: str | Iterable[str] | None = None, figsize: Any = None
+    data: PanelData, panels: str | Iterable[str] | None = None, figsize: Any = None
 ) -> Figure:
     wanted = list(PANELS) if panels is None else [panels] if isinstance(panels, str) else panels
     names = [choose("panels", name, PANELS) for name in wanted]
     if not names:
         raise InputError(f"panels= is empty. Name some of {', '.join(PANELS)}, or pass None.")
-    evidence.results.series(evidence.results.prefix + "estimate")
+    data.results.series(data.results.prefix + "estimate")
     n_columns = 2 if len(names) == 4 else min(len(names), 3)
     n_rows = math.ceil(len(names) / n_columns)
     natural = np.multiply(_PANEL_INCHES, (n_columns, n_rows))
@@ -77,7 +77,7 @@ def diagnostic_figure(
         ax = figure.add_subplot(n_rows, n_columns, position, label=name)
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize=8)
-        PANELS[name](ax, evidence)
+        PANELS[name](ax, data)
     return figure
 
 
@@ -87,26 +87,31 @@ def _label(ax: Axes, title: str, x: str, y: str) -> None:
     ax.set_ylabel(y, fontsize=9, **PLAIN)
 
 
-def _say(ax: Axes, text: str) -> None:
-    """In place of a plot that has nothing to show."""
+def _show_message(ax: Axes, text: str) -> None:
+    """Write a message in place of a plot that has nothing to show."""
     ax.text(0.5, 0.5, wrap(text, 2.8, 8), transform=ax.transAxes, ha="center", **NOTE_STYLE)
     ax.set(xticks=[], yticks=[])
 
 
-def _points(ax: Axes, x: np.ndarray, y: np.ndarray, expected: int) -> bool:
-    """Scatter the finite pairs, and own up to any of the expected ones that are absent."""
+def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray, expected: int) -> bool:
+    """Plot the finite pairs, and return whether there are any.
+
+    If there are fewer than ``expected``, the axis label says how many are not shown.
+    """
     shown = np.isfinite(x) & np.isfinite(y)
     count = int(shown.sum())
     if count == 0:
-        _say(ax, "No area has a finite value here.")
+        _show_message(ax, "No area has a finite value here.")
         return False
     size, opacity = np.clip(2000 / count, 3, 18), np.clip(30 / count**0.5, 0.15, 0.85)
     look: dict[str, Any] = {"s": size, "alpha": opacity, "linewidths": 0, "color": _BLUE}
     ax.scatter(x[shown], y[shown], rasterized=count > 20_000, **look)
-    if count < expected:
-        left_out = f"\n{count_of(expected - count, 'area')} with no finite value not shown"
-        ax.set_xlabel(ax.get_xlabel() + left_out)
+    ax.set_xlabel(ax.get_xlabel() + _not_shown(expected - count))
     return True
+
+
+def _not_shown(count: int) -> str:
+    return f"\n{count_of(count, 'area')} with no finite value not shown" if count > 0 else ""
 
 
 def _log_x(ax: Axes, values: np.ndarray) -> None:
@@ -122,24 +127,24 @@ def _log_x(ax: Axes, values: np.ndarray) -> None:
         ax.xaxis.set_minor_formatter(NullFormatter())
 
 
-def _against_size(ax: Axes, evidence: Evidence, y: np.ndarray, title: str, y_label: str) -> None:
-    n = evidence.by_area("n")
-    sampled = (n > 0) & ~np.isnan(evidence.results.numbers("direct"))
-    _label(ax, title, f"{family_named(evidence.model.family).size_name}, n", y_label)
-    if _points(ax, n[sampled], y[sampled], int(sampled.sum())):
+def _against_size(ax: Axes, data: PanelData, y: np.ndarray, title: str, y_label: str) -> None:
+    n = data.by_area("n")
+    sampled = (n > 0) & ~np.isnan(data.results.numbers("direct"))
+    _label(ax, title, f"{family_named(data.model.family).size_name}, n", y_label)
+    if _scatter(ax, n[sampled], y[sampled], int(sampled.sum())):
         _log_x(ax, n[sampled])
         ax.axhline(0, **_GUIDE)
 
 
-def _difference(ax: Axes, evidence: Evidence, other: np.ndarray, name: str) -> None:
-    estimate = evidence.results.numbers("estimate")
+def _difference(ax: Axes, data: PanelData, other: np.ndarray, name: str) -> None:
+    estimate = data.results.numbers("estimate")
     change = np.where(np.isclose(other, estimate, rtol=1e-9, atol=0), 0, other - estimate)
-    # A percentage of an estimate that can be zero says nothing.
-    if evidence.results.has_both_signs:
-        _against_size(ax, evidence, change, f"{name} less the estimate", "Difference")
+    # A percentage is meaningless if the estimates can be zero.
+    if data.results.has_both_signs:
+        _against_size(ax, data, change, f"{name} less the estimate", "Difference")
     else:
         percent = _percent(change, np.abs(estimate))
-        _against_size(ax, evidence, percent, f"{name} less the estimate", "Relative difference (%)")
+        _against_size(ax, data, percent, f"{name} less the estimate", "Relative difference (%)")
 
 
 def _percent(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
@@ -147,46 +152,41 @@ def _percent(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
         return 100 * part / whole
 
 
-def _constant_panel(ax: Axes, evidence: Evidence) -> None:
-    _difference(ax, evidence, evidence.by_area("constant_estimate"), "Constant model")
+def _constant_panel(ax: Axes, data: PanelData) -> None:
+    _difference(ax, data, data.by_area("constant_estimate"), "Constant model")
 
 
-def _rmse_panel(ax: Axes, evidence: Evidence) -> None:
-    rmse = as_floats(evidence.results.series(evidence.results.prefix + "rmse"))
-    _against_size(ax, evidence, rmse, "Error of the estimate", "RMSE")
+def _rmse_panel(ax: Axes, data: PanelData) -> None:
+    rmse = as_floats(data.results.series(data.results.prefix + "rmse"))
+    _against_size(ax, data, rmse, "Error of the estimate", "RMSE")
 
 
-def _benchmark_panel(ax: Axes, evidence: Evidence) -> None:
-    _difference(ax, evidence, evidence.benchmarked.numbers("benchmarked"), "Benchmarked value")
+def _benchmark_panel(ax: Axes, data: PanelData) -> None:
+    _difference(ax, data, data.benchmarked.numbers("benchmarked"), "Benchmarked value")
 
 
-def _excess_panel(ax: Axes, evidence: Evidence) -> None:
-    mse = evidence.results.numbers("mse")
-    share = _percent(evidence.benchmarked.numbers("excess_mse"), mse)
+def _excess_panel(ax: Axes, data: PanelData) -> None:
+    mse = data.results.numbers("mse")
+    share = _percent(data.benchmarked.numbers("excess_mse"), mse)
     share = share[np.isfinite(share)]
-    left_out = np.isfinite(mse).sum() - len(share)
-    absent = f"\n{count_of(left_out, 'area')} with no finite value not shown" if left_out else ""
+    absent = _not_shown(np.isfinite(mse).sum() - len(share))
     _label(ax, "MSE added by benchmarking", "Excess MSE (% of the MSE)" + absent, "Areas")
     if len(share) == 0:
-        _say(ax, "No area has a finite value here.")
+        _show_message(ax, "No area has a finite value here.")
         return
     bins = int(np.clip(len(share) ** 0.5 * 1.5, 5, 40))
     ax.hist(share.round(9), bins=bins, color=_BLUE, edgecolor="white", linewidth=0.5)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def _cv_panel(ax: Axes, evidence: Evidence) -> None:
-    model = evidence.model
-    _label(
-        ax,
-        "Choice of bandwidth",
-        f"Bandwidth ({model.bandwidth_unit})",
-        "Leave-one-out log density",
-    )
+def _cv_panel(ax: Axes, data: PanelData) -> None:
+    model = data.model
+    x_label = f"Bandwidth ({model.bandwidth_unit})"
+    _label(ax, "Choice of bandwidth", x_label, "Leave-one-out log density")
     curve = np.array(model.cv_curve, dtype=float).reshape(-1, 2)
     bandwidths, scores = curve[np.isfinite(curve).all(axis=1)].T
     if len(bandwidths) == 0:
-        _say(ax, f"This fit (method '{model.method}') tried no finite bandwidth.")
+        _show_message(ax, f"This fit (method '{model.method}') tried no finite bandwidth.")
         return
     ax.plot(bandwidths, scores, marker="o", markersize=3, linewidth=1.2, color=_BLUE)
     _log_x(ax, bandwidths)
@@ -204,14 +204,15 @@ def _cv_panel(ax: Axes, evidence: Evidence) -> None:
             text.set(**PLAIN)
 
 
-def _qq_panel(ax: Axes, evidence: Evidence) -> None:
-    residuals = evidence.by_area("residual")
+def _qq_panel(ax: Axes, data: PanelData) -> None:
+    residuals = data.by_area("residual")
     residuals = np.sort(residuals[~np.isnan(residuals)])
     count = len(residuals)
     normal = ndtri((np.arange(count) + 0.5) / max(count, 1))
     _label(ax, "Residuals against the normal", "Normal quantile", "Leave-one-out residual")
-    if _points(ax, normal, residuals, count):
-        # The i-th of n uniform draws is Beta(i, n + 1 - i). The tails need the most ranks.
+    if _scatter(ax, normal, residuals, count):
+        # The i-th smallest of n uniform draws is Beta(i, n + 1 - i). The band is computed at more
+        # ranks in the tails, where it curves most.
         ranks = np.unique(np.geomspace(1, (count + 1) / 2, 60).astype(int))
         ranks = np.union1d(ranks, count + 1 - ranks)
         low, high = (ndtri(betaincinv(ranks, count + 1 - ranks, p)) for p in (0.025, 0.975))
@@ -221,21 +222,18 @@ def _qq_panel(ax: Axes, evidence: Evidence) -> None:
         ax.legend(fontsize=8, frameon=False, loc="upper left")
 
 
-def _direct_panel(ax: Axes, evidence: Evidence) -> None:
-    results = evidence.results
-    direct, estimate = (
-        as_floats(results.series(results.prefix + "direct")),
-        results.numbers("estimate"),
-    )
+def _direct_panel(ax: Axes, data: PanelData) -> None:
+    results = data.results
+    direct = as_floats(results.series(results.prefix + "direct"))
     _label(ax, "Model against direct estimates", "Direct estimate", "Model estimate")
-    if _points(ax, direct, estimate, int((~np.isnan(direct)).sum())):
+    if _scatter(ax, direct, results.numbers("estimate"), int((~np.isnan(direct)).sum())):
         limits = [*ax.get_xlim(), *ax.get_ylim()]
         ends = min(limits), max(limits)
         ax.plot(ends, ends, **_GUIDE)
         ax.set(xlim=ends, ylim=ends)
 
 
-PANELS: dict[str, Callable[[Axes, Evidence], None]] = {
+PANELS: dict[str, Callable[[Axes, PanelData], None]] = {
     "direct": _direct_panel,
     "qq": _qq_panel,
     "cv": _cv_panel,

@@ -1,4 +1,4 @@
-"""The default map as a QGIS style (QML), for a GeoPackage's layer_styles table."""
+"""Write the default map as a QGIS style (QML), for a GeoPackage's layer_styles table."""
 
 from collections.abc import Mapping
 from xml.etree.ElementTree import Element, SubElement, tostring
@@ -11,7 +11,7 @@ from matplotlib.colors import to_rgb
 from svgeo._errors import InputError
 from svgeo._plot.classes import MISSING, Classing
 from svgeo._plot.fitted_frame import Results
-from svgeo._plot.themes import NON_SAMPLED_HATCH, Mark, Marking, column_theme, ink_on
+from svgeo._plot.themes import Mark, Marking, column_theme, ink_on
 from svgeo._results.columns import describe
 
 # A graduated style skips NULL and can list only ranges. So areas without a value, and the key's
@@ -20,7 +20,7 @@ _NO_VALUE = -1e300
 
 
 def default_style(frame: GeoDataFrame, field_names: Mapping[str, str] | None = None) -> str | None:
-    """QML for a graduated style on the estimate, or None if the frame has no estimate.
+    """Return a graduated style on the estimate, or None if the frame has no estimate.
 
     ``field_names`` maps columns to their stored names, where those differ.
     """
@@ -30,7 +30,7 @@ def default_style(frame: GeoDataFrame, field_names: Mapping[str, str] | None = N
             return None
         theme = column_theme(results, results.prefix + "estimate", Classing(), Marking())
     except InputError:
-        return None  # Several fits or duplicated columns: no one estimate stands for the layer.
+        return None  # With several fits or duplicated columns, it is unclear what to draw.
     if not theme.classes.ranges:
         return None
 
@@ -76,7 +76,7 @@ def default_style(frame: GeoDataFrame, field_names: Mapping[str, str] | None = N
     for mark in marks:
         symbol = add_class(str(mark.label), "white", -_NO_VALUE, -_NO_VALUE)
         _add_hatch(symbol, mark, ink_on("white"), None)
-    for note in results.stacks.notes:
+    for note in results.hidden_rows.notes:
         add_class(note, "white", -_NO_VALUE, -_NO_VALUE).set("alpha", "0")
     # Older QGIS releases do not read a GeoPackage's own field descriptions, but all show aliases.
     aliases = SubElement(root, "aliases")
@@ -118,7 +118,7 @@ def _add_fill(symbol: Element, colour: str, border_mm: float) -> None:
 
 
 def _add_hatch(symbol: Element, mark: Mark, ink: str, condition: str | None) -> None:
-    rises = mark.hatch == NON_SAMPLED_HATCH
+    rises = mark.slope > 0
     if symbol.attrib["type"] == "marker":
         stroke = {"name": "line", "size": "2.6", "angle": "45" if rises else "135"}
         layer = _add_layer(symbol, outline_color=_rgba(ink), outline_width="0.25", **stroke)

@@ -20,7 +20,7 @@ class Shapes:
     """Closed rings and points, each with the position of its row in the frame."""
 
     vertices: np.ndarray
-    ring_starts: np.ndarray  # with the number of vertices at the end
+    ring_starts: np.ndarray  # The last entry is the total number of vertices.
     ring_rows: np.ndarray
     is_hole: np.ndarray
     points: np.ndarray
@@ -47,7 +47,7 @@ class Shapes:
         return replace(self, vertices=coordinates[:split], points=coordinates[split:])
 
     def of_rows(self, chosen: np.ndarray) -> "Shapes":
-        """Only the shapes of the rows under a mask. Rows keep their positions."""
+        """Keep only the shapes of the rows in a mask. The rows keep their positions."""
         rings, points = chosen[self.ring_rows], chosen[self.point_rows]
         return replace(
             self,
@@ -60,7 +60,7 @@ class Shapes:
         )
 
     def signed_areas(self) -> np.ndarray:
-        """Of each ring; positive if it runs anticlockwise."""
+        """Return the area of each ring, which is positive if the ring runs anticlockwise."""
         if len(self.ring_rows) == 0:
             return np.zeros(0)
         # Measured from each ring's first vertex, the step from one ring to the next adds nothing.
@@ -80,7 +80,7 @@ def require_geometry(frame: pd.DataFrame) -> GeoSeries:
 
 
 def flatten(geometry: GeoSeries) -> Shapes:
-    """The polygons of each row. A row that has none is shown by its points, or by one on a line."""
+    """Convert geometries to arrays. A row without polygons is drawn as points, one for a line."""
     parts, rows = simple_parts(usable(geometry.array))
     if len(parts) == 0:
         raise InputError("There is nothing to draw: no row has a geometry. Check the selection.")
@@ -100,9 +100,9 @@ def flatten(geometry: GeoSeries) -> Shapes:
 
 
 def with_short_edges(shapes: Shapes) -> Shapes:
-    """Shapes in degrees with no edge over one degree, so that edges bend when projected.
+    """Divide edges into pieces of at most one degree, so that they bend when projected.
 
-    An edge takes the short way round the globe, unless its ring is a whole band or cap.
+    An edge takes the short way round the globe, unless its ring is a whole band or a polar cap.
     """
     steps = np.diff(shapes.vertices, axis=0, append=shapes.vertices[-1:])
     steps[shapes.ring_starts[1:] - 1] = 0
@@ -122,7 +122,7 @@ def with_short_edges(shapes: Shapes) -> Shapes:
 
 
 def unwrapped(shapes: Shapes, middle: float) -> Shapes:
-    """Shapes in degrees with longitudes within 180 of ``middle``, so that none is torn."""
+    """Move longitudes to within 180 degrees of ``middle``, so that the map stays in one piece."""
     lonlat = shapes.coordinates
     lonlat[:, 0] -= 360 * np.round((lonlat[:, 0] - middle) / 360)
     return shapes.moved_to(lonlat)

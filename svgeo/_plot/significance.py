@@ -1,4 +1,4 @@
-"""Which local coefficients can be told from zero, allowing for one test in each area."""
+"""Test the local coefficients against zero, with a correction for testing many areas."""
 
 from numbers import Real
 from typing import Any
@@ -19,10 +19,10 @@ def check_test(significance: Any, correction: Any) -> None:
         raise InputError(f"significance={significance!r} is not a test level. Use 0.05, or None.")
 
 
-def indistinct_from_zero(
+def not_significant(
     results: Results, term: str, significance: float, correction: str
 ) -> tuple[np.ndarray, str]:
-    """A mask of the rows to grey, and a sentence that states the test."""
+    """Return a mask of the coefficients that are not significant, and a sentence on the test."""
     from scipy.special import stdtrit
 
     beta, se = results.numbers(f"beta_{term}"), results.numbers(f"se_{term}")
@@ -48,10 +48,8 @@ def _number_of_tests(results: Results, beta: np.ndarray, correction: str) -> tup
         return 1, "in one test for the whole map"
     model = results.model
     if correction == "auto" and model and np.isfinite(model.effective_parameters):
-        # Nearby fits share data, so the map holds effective parameters / terms separate tests.
+        # Nearby fits share data, so there are fewer independent tests than areas.
         tests = max(model.effective_parameters / max(len(model.terms), 1), 1)
-        return (
-            tests,
-            f"with da Silva and Fotheringham's correction for {tests:,.1f} effective tests",
-        )
+        authors = "da Silva and Fotheringham"
+        return tests, f"with {authors}'s correction for {tests:,.1f} effective tests"
     return len(beta), f"with Bonferroni's correction for {len(beta):,} tests"

@@ -1,4 +1,4 @@
-"""What a map of one column says: each area's colour and marks, the key, title and notes.
+"""Decide what a map of one column shows: the colours, hatching, legend, title and notes.
 
 Figures, the web map and the QGIS style all draw a Theme, so they cannot disagree.
 """
@@ -15,12 +15,12 @@ from svgeo._errors import InputError
 from svgeo._plot.classes import MISSING, Classes, Classing, categorise, classify
 from svgeo._plot.digits import INFINITY, write
 from svgeo._plot.fitted_frame import Results, as_floats, as_texts, holds_numbers
-from svgeo._plot.significance import check_test, indistinct_from_zero
+from svgeo._plot.significance import check_test, not_significant
 from svgeo._results import columns
 
-INDISTINCT = -2
+INSIGNIFICANT = -2
 MISSING_COLOUR = "#a8a8a8"
-INDISTINCT_COLOUR = "#dedede"
+INSIGNIFICANT_COLOUR = "#dedede"
 NON_SAMPLED_HATCH = "/////"
 UNRELIABLE_HATCH = "\\" * 5
 USUAL_CV_THRESHOLD = 0.3
@@ -31,7 +31,7 @@ _PROBABILITY_BINS = [0.05, 0.2, 0.8, 0.95]
 
 @dataclass(frozen=True, kw_only=True)
 class Marking:
-    """How the user asks for a centre and for doubtful areas to be shown."""
+    """The user's options for the colours' centre, and for marking uncertain areas."""
 
     center: Any = "auto"
     cv_threshold: Any = "auto"
@@ -50,13 +50,18 @@ class Marking:
 
 @dataclass(frozen=True)
 class Mark:
-    """Hatching over some areas. Without a label it belongs to the key's entry for no value."""
+    """Hatching over some areas. If it has no label, it joins the legend's entry for no value."""
 
     label: str | None
     hatch: str
     rows: np.ndarray
     cv_threshold: float | None = None
     ink: Any = None
+
+    @property
+    def slope(self) -> int:
+        """1 if the hatching rises to the right, and -1 if it falls."""
+        return 1 if self.hatch == NON_SAMPLED_HATCH else -1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,17 +76,17 @@ class Theme:
 
     @property
     def fills(self) -> dict[int, tuple[str, str]]:
-        """Label and colour by code, in the key's order: every class, then the greys in use."""
+        """The label and colour for each code, in the legend's order: classes, then greys in use."""
         fills = dict(enumerate(zip(self.classes.labels, self.classes.colours, strict=True)))
-        if (self.codes == INDISTINCT).any():
-            fills[INDISTINCT] = ("Cannot be told from 0", INDISTINCT_COLOUR)
+        if (self.codes == INSIGNIFICANT).any():
+            fills[INSIGNIFICANT] = ("Cannot be told from 0", INSIGNIFICANT_COLOUR)
         if (self.codes == MISSING).any():
             fills[MISSING] = (self.missing_label, self.missing_colour)
         return fills
 
 
 def ink_on(colour: Any) -> str:
-    """A colour for hatching that shows on this fill."""
+    """Return a colour for hatching that is visible on this fill."""
     *rgb, opacity = to_rgba(colour)
     darkness = opacity * (1 - np.dot(rgb, [0.299, 0.587, 0.114]))
     return "#ffffff" if darkness > 0.55 else "#2b2b2b"
@@ -111,8 +116,8 @@ def column_theme(
 
     if suffix and suffix.startswith("beta_") and marking.significance is not None:
         term = suffix.removeprefix("beta_")
-        grey, test = indistinct_from_zero(results, term, marking.significance, marking.correction)
-        theme.codes[grey] = INDISTINCT
+        grey, test = not_significant(results, term, marking.significance, marking.correction)
+        theme.codes[grey] = INSIGNIFICANT
         theme.notes.append(test)
     is_estimate = suffix in ("estimate", "benchmarked") or (
         suffix is None and results.is_rescaled_estimate(values)
@@ -128,7 +133,10 @@ def column_theme(
 def themes_of(
     results: Results, names: list[Any], main: Any, classing: Classing, marking: Marking
 ) -> dict[Any, Theme]:
-    """A theme for each column. Limits, bins and a centre have units: only ``main`` gets them."""
+    """Return a theme for each column.
+
+    Limits, bins and a centre are in the units of one column, so they apply only to ``main``.
+    """
     general = replace(classing, vmin=None, vmax=None)
     if classing.bins is not None:
         general = replace(general, scheme="auto", classification_kwds=None)
@@ -140,25 +148,25 @@ def themes_of(
 
 
 def comparison_themes(results: Results, classing: Classing, marking: Marking) -> list[Theme]:
-    """Direct and model estimates on the same classes.
+    """Return themes for the direct and the model estimates, with the same classes.
 
-    Neither is hatched by CV: the direct estimates have none, and would look the more reliable.
+    Neither is hatched for a high CV. The direct estimates have no CV column, and would wrongly
+    look more reliable.
     """
     sides = {
         name: as_floats(results.series(results.prefix + name)) for name in ("direct", "estimate")
     }
     pooled = np.concatenate(list(sides.values()))
     classes = classify(pooled, classing, _center(results, "estimate", marking))
+    marks = _non_sampled(results)
     return [
-        Theme(
-            title=title, classes=classes, codes=classes.codes(values), marks=_non_sampled(results)
-        )
+        Theme(title=title, classes=classes, codes=classes.codes(values), marks=marks)
         for title, values in zip(("Direct estimate", "Model estimate"), sides.values(), strict=True)
     ]
 
 
 def parameter_columns(results: Results) -> list[str]:
-    """The panels of the paper's Figure 1: the precision if any, each term, the estimate."""
+    """Return the columns of the paper's Figure 1: any precision, each term and the estimate."""
     results.series(results.prefix + "estimate")
     precision = [] if np.isnan(results.numbers("nu")).all() else ["nu"]
     suffixes = [*precision, *(f"beta_{term}" for term in results.terms), "estimate"]

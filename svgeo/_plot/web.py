@@ -1,4 +1,4 @@
-"""The folium map. Themes go into the page as data, and web.js draws them."""
+"""Build the folium map. The themes go into the page as data, and web.js draws them."""
 
 import json
 from collections.abc import Mapping
@@ -13,17 +13,10 @@ from svgeo._plot.areas import BORDER_COLOUR
 from svgeo._plot.classes import Classing, stretched
 from svgeo._plot.digits import write_column
 from svgeo._plot.fitted_frame import Results, as_floats, as_texts, holds_numbers
-from svgeo._plot.ground import Ground, web_map
 from svgeo._plot.options import sort_options
+from svgeo._plot.projection import MapView, web_map
 from svgeo._plot.shapes import Shapes, require_geometry
-from svgeo._plot.themes import (
-    INDISTINCT,
-    NON_SAMPLED_HATCH,
-    Marking,
-    Theme,
-    ink_on,
-    themes_of,
-)
+from svgeo._plot.themes import INSIGNIFICANT, Marking, Theme, ink_on, themes_of
 
 MAX_AREAS = 100_000
 _OPTIONS = [item.name for kind in (Classing, Marking) for item in fields(kind)]
@@ -50,13 +43,13 @@ def interactive_map(
 ) -> Any:
     folium = import_extra("folium", "web", "svnef.explore")
     _check(len(results.frame), options)
-    ground = results.stacks.top_of(web_map(require_geometry(results.frame)))
-    is_on_earth = ground.crs is not None
+    view = results.hidden_rows.drop_from(web_map(require_geometry(results.frame)))
+    is_on_earth = view.crs is not None
     if tiles is not None and not is_on_earth:
         warn("This map has no CRS or lies at a pole, so no base map fits it. tiles= is left out.")
         tiles = None
-    shapes = ground.shapes if is_on_earth else _on_a_plain_sheet(ground)
-    data = _content(results, column, name, options, ground.notes) | {
+    shapes = view.shapes if is_on_earth else _scaled_for_simple_crs(view)
+    data = _content(results, column, name, options, view.notes) | {
         "features": _features(shapes),
         "opacity": 1 if tiles is None else 0.8,
         "border": {"color": BORDER_COLOUR, "weight": 0.7 if shapes.n_rows < 500 else 0.25},
@@ -130,7 +123,7 @@ def _layer(results: Results, column: Any, theme: Theme) -> dict[str, Any]:
                 "label": label,
                 "colour": colour,
                 "ink": ink_on(colour),
-                "isCaution": code == INDISTINCT,
+                "isCaution": code == INSIGNIFICANT,
             }
             for code, (label, colour) in fills.items()
         ],
@@ -141,23 +134,19 @@ def _layer(results: Results, column: Any, theme: Theme) -> dict[str, Any]:
 
 def _marks(theme: Theme) -> list[dict[str, Any]]:
     return [
-        {
-            "label": mark.label,
-            "slope": 1 if mark.hatch == NON_SAMPLED_HATCH else -1,
-            "rows": "".join(np.where(mark.rows, "1", "0")),
-        }
+        {"label": mark.label, "slope": mark.slope, "rows": "".join(np.where(mark.rows, "1", "0"))}
         for mark in theme.marks
     ]
 
 
-def _on_a_plain_sheet(ground: Ground) -> Shapes:
-    """Scaled to the few hundred units that Leaflet's CRS.Simple shows at its usual zooms."""
-    coordinates = ground.shapes.coordinates * [1, ground.aspect]
-    return ground.shapes.moved_to((coordinates - coordinates.min(axis=0)) * 256 / max(ground.size))
+def _scaled_for_simple_crs(view: MapView) -> Shapes:
+    """Scale the shapes to the few hundred units that Leaflet's CRS.Simple shows at usual zooms."""
+    coordinates = view.shapes.coordinates * [1, view.aspect]
+    return view.shapes.moved_to((coordinates - coordinates.min(axis=0)) * 256 / max(view.size))
 
 
 def _features(shapes: Shapes) -> list[dict[str, Any]]:
-    """GeoJSON features whose id is the row's position. Six decimals of a degree are 0.1 m."""
+    """Return GeoJSON features with the row's position as id. Six decimals of a degree are 0.1 m."""
     polygons: dict[int, list[Any]] = {}
     rings = np.split(shapes.vertices.round(6), shapes.ring_starts[1:-1])
     for ring, row, is_hole in zip(rings, shapes.ring_rows.tolist(), shapes.is_hole, strict=False):
@@ -178,7 +167,7 @@ def _script_element(folium: Any, data: dict[str, Any]) -> Any:
     program = resources.files(__package__).joinpath("web.js").read_text(encoding="utf-8")
 
     def verbatim(text: str) -> Any:
-        # Given as the template itself, a {{ in the text would be run by Jinja.
+        # If the text were the template itself, Jinja would run any {{ in it.
         element = folium.Element("{{ this.text }}")
         element.text = text
         return element

@@ -1,4 +1,4 @@
-"""One HTML page that holds everything it shows."""
+"""Write the report as one HTML file, with its figures embedded so that it needs no network."""
 
 import base64
 import io
@@ -18,7 +18,7 @@ from svgeo._plot.choropleth import comparison_maps, parameter_maps, single_map
 from svgeo._plot.classes import Classing
 from svgeo._plot.digits import write_short
 from svgeo._plot.fitted_frame import Results, as_texts
-from svgeo._plot.panels import BENCHMARK_PANELS, PANELS, Evidence, diagnostic_figure
+from svgeo._plot.panels import BENCHMARK_PANELS, PANELS, PanelData, diagnostic_figure
 from svgeo._plot.themes import Marking, column_theme, title_of
 from svgeo._report.methods_text import methods_paragraph
 from svgeo._results.flags import flag_masks
@@ -48,7 +48,7 @@ tr > :first-child, .data tr > :last-child { text-align: left; }
 
 def write_report(
     location: Any,
-    evidence: Evidence,
+    data: PanelData,
     *,
     get_summary: Callable[..., Any],
     get_checks: Callable[[], pd.DataFrame],
@@ -56,28 +56,33 @@ def write_report(
     name: Any,
     cv_threshold: Any,
 ) -> Path:
-    path, results = _checked_path(location), evidence.results
+    """Write the report and return its path.
+
+    ``get_summary`` and ``get_checks`` need the model record. A section that cannot be made is
+    replaced by a note that says why, and a warning is given.
+    """
+    path, results = _checked_path(location), data.results
     areas = _area_table(results, name, Marking(cv_threshold=cv_threshold))
     # The summary counts reliable areas by the threshold that the maps use.
     threshold = {} if cv_threshold in ("auto", None) else {"cv_threshold": cv_threshold}
-    absences: dict[str, list[str]] = {}
+    omitted: dict[str, list[str]] = {}
 
-    def unless_absent(heading: str, make: Callable[[], str]) -> str:
+    def section_or_note(heading: str, make: Callable[[], str]) -> str:
         # A frame that lost its record or some rows still has maps and a table worth reporting.
         try:
             return make()
         except InputError as error:
-            absences.setdefault(str(error), []).append(heading.lower())
+            omitted.setdefault(str(error), []).append(heading.lower())
             return f'<p class="absent">Not available. {escape(str(error))}</p>'
 
     sections = {
-        "Summary": unless_absent("Summary", lambda: get_summary(**threshold)._repr_html_()),
+        "Summary": section_or_note("Summary", lambda: get_summary(**threshold)._repr_html_()),
         "Maps": "\n".join(_maps(results, cv_threshold)),
-        "Diagnostics": unless_absent("Diagnostics", lambda: _diagnostics(evidence, get_checks())),
-        "Methods": unless_absent("Methods", lambda: _methods(results)),
+        "Diagnostics": section_or_note("Diagnostics", lambda: _diagnostics(data, get_checks())),
+        "Methods": section_or_note("Methods", lambda: _methods(results)),
         "Areas": areas,
     }
-    for reason, headings in absences.items():
+    for reason, headings in omitted.items():
         warn(f"The report has no {' or '.join(headings)}. {reason}")
     if title is None:
         title = "Small area estimates" + (f": {results.quantity}" if results.quantity else "")
@@ -143,7 +148,7 @@ def _maps(results: Results, cv_threshold: Any) -> Iterator[str]:
         ax = single_map(results, results.prefix + suffix, None, cv_threshold=cv_threshold)
         return _figure(ax.figure, caption)
 
-    for note in results.stacks.notes:
+    for note in results.hidden_rows.notes:
         yield f'<p class="absent">{escape(note)} The table of areas lists hidden rows too.</p>'
     yield single("estimate", "The model's estimate for each area.")
     if results.has("benchmarked"):
@@ -172,7 +177,7 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return f'<table class="data"><thead><tr>{head}</tr></thead>\n<tbody>{body}</tbody></table>'
 
 
-def _diagnostics(evidence: Evidence, checks: pd.DataFrame) -> str:
+def _diagnostics(data: PanelData, checks: pd.DataFrame) -> str:
     def p_value(value: float) -> str:
         return "< 0.001" if value < 0.001 else write_short(value, 2)
 
@@ -180,10 +185,10 @@ def _diagnostics(evidence: Evidence, checks: pd.DataFrame) -> str:
         (str(check), write_short(float(statistic)), p_value(float(p)), str(note))
         for check, statistic, p, note in checks[["statistic", "p_value", "note"]].itertuples()
     ]
-    panels = [name for name in PANELS if evidence.is_benchmarked or name not in BENCHMARK_PANELS]
+    panels = [name for name in PANELS if data.is_benchmarked or name not in BENCHMARK_PANELS]
     caption = "Where the model suits the data, most residuals lie within the grey band."
     table = _table(["Check", "Statistic", "p-value", "Note"], rows)
-    return table + _figure(diagnostic_figure(evidence, panels), caption)
+    return table + _figure(diagnostic_figure(data, panels), caption)
 
 
 def _methods(results: Results) -> str:

@@ -10,7 +10,7 @@ from svgeo._results.record import optional_model
 DEFAULT_PREFIX = "sv_"
 FLAG_SEPARATOR = ";"
 
-# Every fit writes these, with beta_<term> and se_<term>.
+# Every fit writes these columns, and also beta_<term> and se_<term> for each term.
 CORE = {
     "direct": "Direct estimate",
     "estimate": "Estimate",
@@ -26,7 +26,7 @@ CORE = {
     "sampled": "Whether the area has data of its own",
     "flag": "What was unusual in this area",
 }
-# Written by later calls, or to keep an input that was not a column.
+# These are written by later calls, or by a fit that must keep an input that was not a column.
 OPTIONAL = {
     "benchmarked": "Benchmarked estimate",
     "excess_mse": "MSE added by benchmarking",
@@ -38,7 +38,7 @@ OPTIONAL = {
 
 
 def describe(suffix: str) -> str | None:
-    """Plain words for a result column, named without its prefix."""
+    """Describe a result column, named without its prefix. Return None if it is not a result."""
     for start, words in (("beta_", "Coefficient"), ("se_", "Standard error of the coefficient")):
         if suffix.startswith(start):
             return f"{words}: {suffix.removeprefix(start)}"
@@ -46,7 +46,7 @@ def describe(suffix: str) -> str | None:
 
 
 def fitted_prefixes(frame: pd.DataFrame) -> list[str]:
-    """Prefixes under which the columns look like a fit, though some may have been dropped."""
+    """Return the prefixes whose columns look like a fit, even if some have been dropped."""
     names = [name for name in frame.columns if isinstance(name, str)]
     found = [name.removesuffix("estimate") for name in names if name.endswith("estimate")]
     return [
@@ -57,7 +57,7 @@ def fitted_prefixes(frame: pd.DataFrame) -> list[str]:
 
 
 def find_prefix(frame: pd.DataFrame, prefix: str | None = None) -> str:
-    """The prefix of the results: as given, else the record's, else from the columns alone."""
+    """Return the given prefix, or else the record's, or else the one that the columns suggest."""
     if prefix is not None:
         return prefix
     model = optional_model(frame)
@@ -70,7 +70,7 @@ def find_prefix(frame: pd.DataFrame, prefix: str | None = None) -> str:
 
 
 def resolve_column(frame: pd.DataFrame, column: Any, prefix: str) -> Any:
-    """The column meant by "estimate", "sv_estimate" or the name of one of the user's own."""
+    """Return the column meant by "estimate", "sv_estimate" or the name of a user's column."""
     for name in (f"{prefix}{column}", column):
         if name in frame.columns:
             return name
@@ -79,7 +79,7 @@ def resolve_column(frame: pd.DataFrame, column: Any, prefix: str) -> Any:
 
 
 def term_suffixes(frame: pd.DataFrame, prefix: str) -> list[str]:
-    """The <term> of each beta_<term> column, in the frame's order."""
+    """Return the <term> of each beta_<term> column, in the frame's order."""
     start = f"{prefix}beta_"
     names = [name for name in frame.columns if isinstance(name, str)]
     return [name.removeprefix(start) for name in names if name.startswith(start)]

@@ -1,4 +1,4 @@
-"""Rows that share a shape, of which a map can show only one."""
+"""Find the rows that a map hides because a later row has the same shape."""
 
 from dataclasses import dataclass, replace
 
@@ -8,13 +8,13 @@ import pandas as pd
 from svgeo._errors import name_rows, warn
 from svgeo._geography.sameness import same_shape
 from svgeo._plot.digits import count_of
-from svgeo._plot.ground import Ground
+from svgeo._plot.projection import MapView
 from svgeo._plot.shapes import require_geometry
 
 
 @dataclass(frozen=True)
-class Stacks:
-    """Of the rows that share a shape the last is shown, as in GeoPandas and QGIS."""
+class HiddenRows:
+    """The hidden rows. Where rows share a shape, the last is shown, as in GeoPandas and QGIS."""
 
     is_hidden: np.ndarray
 
@@ -24,16 +24,16 @@ class Stacks:
         note = f"Hidden: {count_of(hidden, 'row')}. Where rows share a shape, the last is shown."
         return [note] if hidden else []
 
-    def top_of(self, ground: Ground) -> Ground:
-        """Without the hidden rows, whose colours and hatching would mix with those of the last."""
+    def drop_from(self, view: MapView) -> MapView:
+        """Remove the hidden rows, whose colours and hatching would mix with the visible row's."""
         if not self.is_hidden.any():
-            return ground
-        shapes = ground.shapes.of_rows(~self.is_hidden)
-        return replace(ground, shapes=shapes, notes=[*self.notes, *ground.notes])
+            return view
+        shapes = view.shapes.of_rows(~self.is_hidden)
+        return replace(view, shapes=shapes, notes=[*self.notes, *view.notes])
 
 
-def find_stacks(frame: pd.DataFrame) -> Stacks:
-    """Warns if a map of the frame hides any row."""
+def find_hidden_rows(frame: pd.DataFrame) -> HiddenRows:
+    """Find the hidden rows, and warn if there are any."""
     shapes = same_shape(require_geometry(frame).array)
     is_hidden = pd.Series(shapes).duplicated(keep="last").to_numpy() & (shapes >= 0)
     if is_hidden.any():
@@ -42,4 +42,4 @@ def find_stacks(frame: pd.DataFrame) -> Stacks:
             f"it hides {name_rows(frame.index, is_hidden)}. Select one row for each area, such "
             "as one year's, or drop the duplicated rows."
         )
-    return Stacks(is_hidden)
+    return HiddenRows(is_hidden)

@@ -1,4 +1,4 @@
-"""From a frame's coordinates to a flat map that keeps shapes, and its scale on the ground."""
+"""Project a frame's shapes for drawing without much distortion, and find the map's scale."""
 
 from dataclasses import dataclass, field
 
@@ -13,15 +13,19 @@ from svgeo._plot.shapes import Shapes, flatten, unwrapped, with_short_edges
 
 _WGS84 = CRS.from_epsg(4326)
 _GEOD = Geod(ellps="WGS84")
-# How far the scale may stray from that at the centre: before degrees are projected, before the
-# scale bar says where it holds, and before it is left out.
+# These limit how much the scale may differ from that at the centre. Beyond the first, a map in
+# degrees is projected. Beyond the second, the scale bar says where it holds. Beyond the third,
+# there is no scale bar.
 _DEGREES_LIMIT, _QUALIFIED_BAR, _NO_BAR = 0.10, 0.05, 0.5
 _WEB_MERCATOR_LATITUDE = 85.0
 
 
 @dataclass(frozen=True)
-class Ground:
-    """Shapes as they are drawn. ``metres_per_unit`` is along x, and None where no bar is true."""
+class MapView:
+    """The shapes in the coordinates in which they are drawn.
+
+    ``metres_per_unit`` is measured along x. It is None if no scale bar would be accurate.
+    """
 
     shapes: Shapes
     crs: CRS | None = None
@@ -32,18 +36,22 @@ class Ground:
 
     @property
     def size(self) -> tuple[float, float]:
-        """Width and height on the page, in units of x. Neither is zero."""
+        """The width and height on the page, in units of x. Neither is zero."""
         width, height = np.ptp(self.shapes.coordinates, axis=0) * [1, self.aspect]
         least = max(width, height) / 10 or 1.0
         return max(width, least), max(height, least)
 
 
-def flat_map(geometry: GeoSeries, target: CRS | None = None) -> Ground:
-    """In ``target`` if given; else in the frame's own coordinates unless those distort or tear."""
+def flat_map(geometry: GeoSeries, target: CRS | None = None) -> MapView:
+    """Project the shapes for a static map, into ``target`` if that is given.
+
+    Otherwise the frame's own coordinates are kept, unless they would distort the map or split it in
+    two. An equal-area projection is then used.
+    """
     shapes = flatten(geometry)
-    crs = _believable_crs(geometry.crs, shapes)
+    crs = _checked_crs(geometry.crs, shapes)
     if crs is None:
-        return Ground(shapes, notes=[*shapes.notes, "No scale: the map's CRS is unknown."])
+        return MapView(shapes, notes=[*shapes.notes, "No scale: the map's CRS is unknown."])
     notes = shapes.notes
     if target is None:
         target = crs
@@ -62,32 +70,35 @@ def flat_map(geometry: GeoSeries, target: CRS | None = None) -> Ground:
     with np.errstate(divide="ignore", invalid="ignore"):
         spread = np.abs(scales / [along_x, along_x * aspect] - 1)
     if not (spread[0, 0] == 0 and np.nanmax(spread[:, 0]) < _NO_BAR):
-        return Ground(shapes, target, aspect, notes=[*notes, "The scale varies across the map."])
+        return MapView(shapes, target, aspect, notes=[*notes, "The scale varies across the map."])
     qualifier = " left to right" if spread[0, 1] > _QUALIFIED_BAR else ""
     qualifier += " at the centre" if np.nanmax(spread) > _QUALIFIED_BAR else ""
-    return Ground(shapes, target, aspect, along_x, qualifier, notes)
+    return MapView(shapes, target, aspect, along_x, qualifier, notes)
 
 
-def web_map(geometry: GeoSeries) -> Ground:
-    """In WGS 84 degrees and in one piece, or with no CRS where Web Mercator cannot show it."""
+def web_map(geometry: GeoSeries) -> MapView:
+    """Project the shapes to WGS 84 degrees, without splitting them at the antimeridian.
+
+    The result has no CRS if Web Mercator cannot show the map, as at a pole.
+    """
     shapes = flatten(geometry)
-    crs = _believable_crs(geometry.crs, shapes)
+    crs = _checked_crs(geometry.crs, shapes)
     if crs is None:
-        return Ground(shapes, notes=shapes.notes)
+        return MapView(shapes, notes=shapes.notes)
     shapes = _in_degrees(shapes, crs)
     lonlat = shapes.coordinates
     middle, span = _longitudes(_sample(lonlat))
     if np.abs(lonlat[:, 1]).max() > _WEB_MERCATOR_LATITUDE and np.ptp(lonlat[:, 1]) < 90:
-        ground = flat_map(geometry)
-        return Ground(ground.shapes, aspect=ground.aspect, notes=ground.notes)
-    return Ground(unwrapped(shapes, middle) if span < 330 else shapes, _WGS84, notes=shapes.notes)
+        view = flat_map(geometry)
+        return MapView(view.shapes, aspect=view.aspect, notes=view.notes)
+    return MapView(unwrapped(shapes, middle) if span < 330 else shapes, _WGS84, notes=shapes.notes)
 
 
-def _believable_crs(crs: CRS | None, shapes: Shapes) -> CRS | None:
+def _checked_crs(crs: CRS | None, shapes: Shapes) -> CRS | None:
     if crs is None or not (crs.is_geographic or crs.is_projected):
         return None
     try:
-        # The test that a fit applies, on a sample that has the same bounds.
+        # Apply the same check as a fit does, to a sample of points that has the same bounds.
         ellipsoidal_centroids(shapely.points(_sample(shapes.coordinates)), crs)
     except InputError:
         warn(
@@ -113,13 +124,13 @@ def _in_degrees(shapes: Shapes, crs: CRS) -> Shapes:
 
 
 def _sample(coordinates: np.ndarray) -> np.ndarray:
-    """About 2,000 points, with the outermost ones."""
+    """Return about 2,000 of the points, including the outermost ones."""
     outermost = [*coordinates.argmin(axis=0), *coordinates.argmax(axis=0)]
     return np.vstack([coordinates[:: len(coordinates) // 2000 + 1], coordinates[outermost]])
 
 
 def _scales(points: np.ndarray, crs: CRS) -> np.ndarray:
-    """Metres on the ground in one unit along x and along y, at each point."""
+    """Return the metres on the ground in one unit along x and along y, at each point."""
     step = 1e-4 if crs.is_geographic else 10 / crs.axis_info[0].unit_conversion_factor
     moved = np.vstack([points, points + [step, 0], points + [0, step]])
     here, right, up = np.split(_transform(moved, crs, _WGS84), 3)
@@ -146,7 +157,7 @@ def _distances(lonlat: np.ndarray, origin: np.ndarray) -> np.ndarray:
 
 
 def _longitudes(lonlat: np.ndarray) -> tuple[float, float]:
-    """The middle and the length of the shortest arc that holds every longitude."""
+    """Return the middle and the length of the shortest arc that holds every longitude."""
     longitudes = np.sort(lonlat[:, 0] % 360)
     gaps = np.diff(longitudes, append=longitudes[0] + 360)
     span = 360 - gaps.max()
