@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from scipy import special
 
-import svgeo  # noqa: F401
 from paper_recipe import local_fit, log_density
 from support import FAMILIES, fit_grid, grid_areas, shared_file
 
@@ -19,6 +18,31 @@ CASES = {
         25,
     ),
 }
+
+# The Scottish data, cases ~ aff, with a Gaussian kernel of 65 km between centroids on the British
+# National Grid. R 4.2 maximised each area's weighted dnbinom likelihood with nlminb. The areas
+# include the highest estimate, the largest exposure, a count of zero and a fit on the boundary.
+SCOTLAND_IN_R = pd.DataFrame.from_dict(
+    {
+        "Skye-Lochalsh": (0.2091576, 8.744172, 2.557618, 5.501438, 1.261855),
+        "Edinburgh": (-0.4238371, 3.76631, 4.882684, 0.4015374, 0.01222777),
+        "Glasgow": (-0.5229074, 3.546137, 7.689329, 0.337778, 0.006150002),
+        "Tweeddale": (-0.458729, 3.868678, 5.401282, 0.6603397, 0.1222561),
+        "Shetland": (1.075365, 0.5382994, np.inf, 3.043614, 0),
+    },
+    orient="index",
+    columns=["sv_beta_intercept", "sv_beta_aff", "sv_nu", "sv_estimate", "sv_mse"],
+)
+SCOTLAND_CV_IN_R = -160.7295
+
+
+def test_scottish_local_fits_match_values_from_r(scotland):
+    options = {"bandwidth": 65_000, "distance": "planar", "mse": "naive"}
+    fit = scotland.svnef.fit("cases ~ aff", family="poisson", exposure="expected", **options)
+    found = fit.set_index("name").loc[SCOTLAND_IN_R.index, SCOTLAND_IN_R.columns]
+    np.testing.assert_allclose(found, SCOTLAND_IN_R, rtol=1e-3)
+    np.testing.assert_allclose(found["sv_estimate"], SCOTLAND_IN_R["sv_estimate"], rtol=1e-4)
+    assert fit.svnef.model.cv_score == pytest.approx(SCOTLAND_CV_IN_R, abs=0.01)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -75,6 +75,7 @@ def test_a_result_out_of_range_is_flagged_until_it_is_mended():
     fit = with_gaps()
     with pytest.warns(svgeo.SvgeoWarning, match="how='ratio'"):
         low = fit.svnef.benchmark(targets=0.1)
+    assert 0 < (low["sv_benchmarked"] < 0).sum() < len(low)
     assert (low["sv_flag"].str.contains("out_of_range") == (low["sv_benchmarked"] < 0)).all()
     assert low.svnef.benchmark(targets=0.1, how="ratio")["sv_flag"].equals(fit["sv_flag"])
 

@@ -130,6 +130,7 @@ def test_the_constant_model_is_a_candidate():
         for seed in range(8)
     ]
     assert np.inf in bandwidths
+    assert np.isfinite(fit_grid(grid_areas(trend=2), mse="naive").svnef.model.bandwidth)
 
 
 @pytest.mark.parametrize(
@@ -187,7 +188,7 @@ def test_predict_agrees_with_non_sampled_rows(family, method):
     gap = (predicted["sv_estimate"] - inside["sv_estimate"]) / inside["sv_posterior_sd"]
     assert gap.abs().max() < tolerance
     np.testing.assert_allclose(predicted["sv_rmse"], inside["sv_rmse"], rtol=tolerance)
-    assert predicted.svnef.exceedance(0.5)["sv_exceedance"].between(0, 1).all()
+    np.testing.assert_allclose(predicted.svnef.exceedance("sv_upper")["sv_exceedance"], 0.025)
 
 
 def test_zero_trials_with_zero_count_is_non_sampled():

@@ -1,0 +1,57 @@
+"""Stored records of earlier formats are brought up to the current one."""
+
+import copy
+import json
+
+import numpy as np
+import pytest
+
+import svgeo
+from support import ROOT
+from svgeo._results.migrations import FORMAT_VERSION, migrate
+
+
+@pytest.fixture
+def version_1():
+    """The default fit to Scotland, stored in format version 1. The file is never regenerated."""
+    return svgeo.read_file(ROOT / "tests" / "data" / "format_version_1.gpkg")
+
+
+def test_a_version_1_record_gains_every_field_and_loses_nothing(version_1, fit):
+    old, new = version_1.attrs["svnef"], fit.attrs["svnef"]
+    before = copy.deepcopy(old)
+    assert old["format_version"] == 1 and "ranges" not in old
+    migrated = migrate(old)
+    assert old == before
+    assert migrated["format_version"] == new["format_version"] == FORMAT_VERSION
+    assert migrated.keys() == new.keys()
+    assert migrated["columns"] == old["columns"]
+    for part in ("model", "inputs"):
+        assert migrated[part].keys() == new[part].keys()
+        assert {name: migrated[part][name] for name in old[part]} == old[part]
+    assert json.loads(json.dumps(migrated, allow_nan=False)) == migrated
+
+
+def test_a_current_record_is_left_as_it_is(fit):
+    assert migrate(fit.attrs["svnef"]) == fit.attrs["svnef"]
+
+
+def test_a_version_1_fit_can_be_used_and_stored_again(version_1, tmp_path):
+    version_1.svnef.exceedance("sv_upper").svnef.to_file(tmp_path / "again.gpkg")
+    again = svgeo.read_file(tmp_path / "again.gpkg")
+    assert again.svnef.model == version_1.svnef.model
+    np.testing.assert_allclose(again["sv_exceedance"], 0.025)
+
+
+def test_a_missing_field_is_damage_only_in_a_version_that_has_it(fit):
+    del fit.attrs["svnef"]["ranges"]
+    with pytest.raises(svgeo.InputError, match="damaged.*ranges"):
+        _ = fit.svnef.model
+    fit.attrs["svnef"]["format_version"] = 1
+    assert fit.svnef.model.formula == "cases ~ aff"
+
+
+def test_a_record_from_a_newer_version_is_refused(fit):
+    fit.attrs["svnef"]["format_version"] = FORMAT_VERSION + 1
+    with pytest.raises(svgeo.InputError, match="newer svgeo"):
+        _ = fit.svnef.model

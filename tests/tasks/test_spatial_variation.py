@@ -1,0 +1,59 @@
+"""The test for spatial variation: its statistic, its power and its size."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from support import FAMILIES, fit_grid, grid_areas
+from svgeo._model.inference import variation
+
+
+def test_the_statistic_is_the_papers(fit):
+    result = fit.svnef.test_variation(n_boot=19)
+    assert result.index.tolist() == ["intercept", "aff", "nu"]
+    bounded = 1 / (1 + fit["expected"].median() / fit["sv_nu"])
+    expected = [
+        np.cov(values, aweights=fit["expected"], ddof=0)
+        for values in (fit["sv_beta_intercept"], fit["sv_beta_aff"], bounded)
+    ]
+    np.testing.assert_allclose(result["statistic"], expected, rtol=2e-3)
+
+
+def test_a_p_value_counts_the_data_and_each_replicate_at_least_as_large(fit, monkeypatch):
+    """The Monte Carlo p-value is (1 + such replicates) / (1 + all replicates)."""
+
+    def known_statistics(_data, _options, _spacing, numbers):
+        # None of the 19 exceeds the data's first statistic, 4 the second, and all the third.
+        return [np.array([0.0, np.inf if k < 4 else 0.0, np.inf]) for k in numbers]
+
+    monkeypatch.setattr(variation, "_null_statistics", known_statistics)
+    assert fit.svnef.test_variation(n_boot=19)["p_value"].tolist() == [1 / 20, 5 / 20, 1]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_strongly_varying_slope_is_found(family):
+    fit = fit_grid(grid_areas(family, side=7, trend=3), family, mse="naive")
+    one, two = (fit.svnef.test_variation(n_boot=39, n_jobs=n) for n in (1, 2))
+    assert one.loc["x", "p_value"] <= 0.05
+    assert one.equals(two)
+
+
+def test_p_values_are_uniform_under_a_constant_model():
+    fits = [
+        fit_grid(grid_areas(side=6, seed=s, trend=0), bandwidth=25, seed=s, mse="naive")
+        for s in range(120)
+    ]
+    p = np.array([fit.svnef.test_variation(n_boot=19)["p_value"] for fit in fits])
+    # With 19 replicates, a uniform p-value is at most k / 20 with probability k / 20. So the
+    # number of maps rejected at each level is binomial, for each of the three parameters.
+    levels = np.arange(1, 20) / 20
+    rejected = (p[:, :, None] <= levels + 1e-9).sum(axis=0)
+    fewest, most = stats.binom.interval(0.999, len(p), levels)
+    assert ((fewest <= rejected) & (rejected <= most)).all(), rejected
+    np.testing.assert_allclose(p.mean(axis=0), 0.525, atol=0.08)
+
+
+def test_no_variation_is_reported_where_the_constant_model_wins():
+    areas = grid_areas()
+    result = fit_grid(areas.assign(y=areas["n"]), method="constant").svnef.test_variation()
+    assert result.to_numpy().tolist() == [[0, 1]] * 3
