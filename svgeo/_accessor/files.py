@@ -1,12 +1,11 @@
 """Tables in, files out."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import pandas as pd
 
 from svgeo._accessor.base import FrameHolder
-from svgeo._io.files.fields import active_geometry
 from svgeo._io.files.formats import write_file
 from svgeo._io.tables.join import attach_table
 
@@ -103,12 +102,4 @@ class FileMethods(FrameHolder):
         >>> len(svgeo.read_file("scotland.gpkg", layer="lip cancer"))
         56
         """
-
-        def make_style(field_names: Mapping[str, str]) -> str | None:
-            if active_geometry(self._frame) is None:
-                return None
-            from svgeo._plot.qgis import default_style
-
-            return default_style(self._frame, field_names)
-
-        write_file(self._frame, path, layer, make_style)
+        write_file(self._frame, path, layer)

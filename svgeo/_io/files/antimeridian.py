@@ -1,6 +1,6 @@
 """Longitude and latitude, cut at the antimeridian as section 3.1.9 of RFC 7946 asks.
 
-GDAL's own cut leaves an invalid polygon stretched around the world, without a word.
+GDAL can cut shapes too, but it silently leaves an invalid polygon stretched around the world.
 """
 
 import geopandas as gpd
@@ -16,15 +16,15 @@ _COLLECT = {0: shapely.multipoints, 1: shapely.multilinestrings, 2: shapely.mult
 
 
 def cut_at_antimeridian(degrees: gpd.GeoSeries, source: gpd.GeoSeries) -> gpd.GeoSeries:
-    """``degrees`` is ``source`` in EPSG:4326. Shapes that do not cross stay as they are."""
+    """Cut those of ``degrees`` that cross. ``source`` has the same shapes in their original CRS."""
     converted = source.crs.is_projected or source.crs.is_derived
     longest = 180 if converted else _LONGEST_EDGE_IN_DEGREES
     shapes = degrees.to_numpy(copy=True)
     rows = _crossing(shapes, longest)
     if converted and rows.size:
-        # A long edge that goes the other way round has no jump once it is divided.
+        # A very long edge can look like a jump. Dividing it into short steps tells them apart.
         suspects = source.iloc[rows]
-        # Outlines, because segmentize drops parts of an invalid polygon.
+        # Outlines are used, because segmentize drops parts of an invalid polygon.
         suspects = suspects.mask(suspects.geom_type.str.endswith("Polygon"), suspects.boundary)
         steps = np.maximum(shapely.length(suspects.to_numpy()) / 100, 1e-6)
         rows = rows[_crossing(suspects.segmentize(steps).to_crs(4326).to_numpy(), longest)]
@@ -34,7 +34,7 @@ def cut_at_antimeridian(degrees: gpd.GeoSeries, source: gpd.GeoSeries) -> gpd.Ge
 
 
 def _crossing(shapes: np.ndarray, longest: float) -> np.ndarray:
-    """The shapes with a longitude beyond 180, or a jump from one vertex or part to the next."""
+    """Positions of shapes with a longitude beyond 180, or a jump between vertices or parts."""
     points, rows = shapely.get_coordinates(shapes, return_index=True)
     jumps = _is_jump(np.diff(points[:, 0]), longest) & (np.diff(rows) == 0)
     return np.union1d(rows[1:][jumps], rows[np.abs(points[:, 0]) > 180])
@@ -59,7 +59,7 @@ def _cut(shape: Geometry, longest: float) -> Geometry:
         elif dimension == 1:
             parts[i] = _wrap(shapely.LineString(_unwrap(parts[i], longest)), dimension)
         else:
-            shell, *holes = (_fill(ring, longest) for ring in shapely.get_rings(parts[i]))
+            shell, *holes = (_area_inside(ring, longest) for ring in shapely.get_rings(parts[i]))
             parts[i] = shell.difference(shapely.union_all(holes)) if holes else shell
     pieces = shapely.get_parts(parts)
     if len(pieces) == 1 and not shape.geom_type.startswith("Multi"):
@@ -79,7 +79,8 @@ def _unwrap(line: Geometry, longest: float) -> np.ndarray:
     return points
 
 
-def _fill(ring: Geometry, longest: float) -> Geometry:
+def _area_inside(ring: Geometry, longest: float) -> Geometry:
+    """The area inside a ring, cut at the antimeridian."""
     points = _unwrap(ring, longest)
     if abs(points[-1, 0] - points[0, 0]) > 180:  # The ring goes round a pole.
         corners = points[[-1, 0]]

@@ -19,15 +19,12 @@ def draft_of(path: Path) -> Iterator[Path]:
 
 
 def _prepare(draft: Path, path: Path) -> None:
+    """Flush the draft, and give it the owner, group and permissions of ``path`` where allowed."""
     # Without the sync, a power cut could keep the rename and lose the content.
     with draft.open("rb+") as file:
         os.fsync(file.fileno())
-    if path.exists():
-        _copy_access(path, draft)
-
-
-def _copy_access(path: Path, draft: Path) -> None:
-    """Keep the group, owner, permissions and access lists, as far as the system allows."""
+    if not path.exists():
+        return
     if hasattr(os, "chown"):
         old = path.stat()
         # One at a time, since a member of the group may set the group but not the owner.
@@ -52,14 +49,14 @@ def replace_files(drafts: dict[Path, Path], old: list[Path], main: Path) -> None
     interrupted swap can never be opened as a mixture of old and new.
     """
     same = {p for p in old if p in drafts and filecmp.cmp(p, drafts[p], shallow=False)}
-    if len(set(old) - same) <= 1 and set(old) == set(drafts):
+    if len(set(old) - same) <= 1 and set(old) == set(drafts):  # One rename is enough.
         for path in set(old) - same:
             replace_file(drafts[path], path)
         return
     for path, draft in drafts.items():
         _prepare(draft, path if path.exists() else main)
-    kept = Path(tempfile.mkdtemp(prefix=f"{main.name[:60]}-old-", dir=main.parent))
-    moves = [(path, kept / path.name) for path in sorted(old, key=lambda p: p != main)]
+    backup = Path(tempfile.mkdtemp(prefix=f"{main.name[:60]}-old-", dir=main.parent))
+    moves = [(path, backup / path.name) for path in sorted(old, key=lambda p: p != main)]
     moves += [(drafts[path], path) for path in sorted(drafts, key=lambda p: p == main)]
     done = []
     try:
@@ -69,6 +66,6 @@ def replace_files(drafts: dict[Path, Path], old: list[Path], main: Path) -> None
     except BaseException:
         for source, target in reversed(done):
             os.replace(target, source)
-        kept.rmdir()
+        backup.rmdir()
         raise
-    shutil.rmtree(kept, ignore_errors=True)
+    shutil.rmtree(backup, ignore_errors=True)

@@ -1,5 +1,6 @@
 """Storing a column of any dtype as numbers or text, and restoring it from a JSON description.
 
+GDAL has no field type for categories, periods, intervals or a mixture of numbers and text.
 A description comes from a file, so it only ever selects among the conversions written here.
 """
 
@@ -15,7 +16,7 @@ import pandas as pd
 
 Description = dict[str, Any]
 
-# Readers give an integer field with gaps as float64, which is exact only up to here.
+# Readers give an integer field with missing values as float64, which is exact only up to here.
 _EXACT_INTEGER = 2**53
 _MISSING = {"None": None, "nan": np.nan, "<NA>": pd.NA, "NaT": pd.NaT}
 
@@ -24,17 +25,25 @@ def _interval_text(cell: pd.Interval) -> str:
     return f"{'[' if cell.closed_left else '('}{cell.left}, {cell.right}" + ")]"[cell.closed_right]
 
 
+def _interval_end(text: str) -> Any:
+    if "days" in text:
+        return pd.Timedelta(text)
+    if ":" in text:
+        # Both ends need one time zone, and summer time can give them different offsets.
+        moment = pd.Timestamp(text)
+        return moment.tz_convert("UTC") if moment.tz else moment
+    return int(text) if text.lstrip("-").isdigit() else float(text)
+
+
 def _interval(text: str) -> pd.Interval:
-    ends = [int(end) if end.lstrip("-").isdigit() else float(end) for end in text[1:-1].split(", ")]
+    ends = map(_interval_end, text[1:-1].split(", "))
     closed = {"(]": "right", "[)": "left", "[]": "both", "()": "neither"}[text[0] + text[-1]]
     return pd.Interval(*ends, closed=closed)
 
 
-def _json_text(cell: Any) -> str:
-    return json.dumps(cell, ensure_ascii=False, default=lambda item: item.tolist())
+_JSON = json.JSONEncoder(ensure_ascii=False, default=lambda item: item.tolist())
 
-
-# Cells stored as text, by the name that pandas infers for them: how to write and read one.
+# How to write a cell as text and read it back, by the name that pandas infers for its type.
 _AS_TEXT: dict[str, tuple[Callable[[Any], str], Callable[[str], Any]]] = {
     "integer": (str, int),
     "decimal": (str, Decimal),
@@ -46,13 +55,13 @@ _AS_TEXT: dict[str, tuple[Callable[[Any], str], Callable[[str], Any]]] = {
     "timedelta": (lambda cell: str(pd.Timedelta(cell)), pd.Timedelta),
     "period": (str, str),
     "interval": (_interval_text, _interval),
-    "json": (_json_text, json.loads),
+    "json": (_JSON.encode, json.loads),
 }
 _NULLABLE = {"integer": "Int64", "floating": "float64", "boolean": "boolean"}
 
 
 def map_cells(column: pd.Series, convert: Callable[[Any], Any]) -> pd.Series:
-    """Objects, with None for missing. Unlike Series.map, this infers no dtype."""
+    """Convert each cell, with None for a missing one. Unlike Series.map, this infers no dtype."""
     pairs = zip(column.astype(object), column.isna(), strict=True)
     cells = (None if gap else convert(cell) for cell, gap in pairs)
     return pd.Series(np.fromiter(cells, dtype=object, count=len(column)), dtype=object)
@@ -65,7 +74,10 @@ def as_objects(column: pd.Series, missing: Any = None) -> pd.Series:
 
 
 def encode(column: pd.Series) -> tuple[pd.Series, Description | None]:
-    """The values to store, and how to restore them: None if they had to become plain text."""
+    """The values to store, and a description from which :func:`decode` restores them.
+
+    Values that would not come back equal are stored as plain text, and their description is None.
+    """
     try:
         stored, description = _encode(column)
         ordinary = description["form"] in ("number", "text", "geometry")
@@ -84,7 +96,8 @@ def _equal(restored: pd.Series, column: pd.Series) -> bool:
 
 def _encode(column: pd.Series) -> tuple[pd.Series, Description]:
     dtype = column.dtype
-    described: Description = {"dtype": dtype.name}
+    # An interval's name leaves out the dtype of its ends, with their unit and time zone.
+    described: Description = {"dtype": str(dtype) if dtype.name == "interval" else dtype.name}
     if dtype.name == "geometry":
         crs = column.array.crs
         stored = as_objects(gpd.GeoSeries(column).to_wkb(hex=True, flavor="iso"))
@@ -109,9 +122,10 @@ def _encode(column: pd.Series) -> tuple[pd.Series, Description]:
             described["missing"] = str(column[column.isna()].iloc[0])
     if kind in ("string", "empty"):
         return as_objects(column), described | {"form": "text"}
-    if kind in _NULLABLE and (kind != "integer" or _fits_integer_field(column)):
+    limit = _EXACT_INTEGER if column.hasnans else 2**63 - 1
+    if kind in _NULLABLE and (kind != "integer" or integers_within(column, limit)):
         plain = isinstance(dtype, np.dtype) and dtype.kind in "bif" and dtype.name != "float16"
-        stored = column if plain else _to_nullable(column, _NULLABLE[kind])
+        stored = column if plain else as_objects(column).astype(_NULLABLE[kind])
         cells = {"cells": kind} if dtype == np.dtype(object) else {}
         return stored, described | {"form": "number"} | cells
     form = kind if kind in _AS_TEXT else "json"
@@ -121,7 +135,7 @@ def _encode(column: pd.Series) -> tuple[pd.Series, Description]:
 def _encode_categories(column: pd.Series) -> tuple[pd.Series, Description]:
     """The labels are stored, not the codes, so that the field makes sense in other programs."""
     labels, inner = _encode(pd.Series(column.cat.categories))
-    if labels.dtype.kind == "i" and not labels.between(-_EXACT_INTEGER, _EXACT_INTEGER).all():
+    if labels.dtype.kind == "i" and not integers_within(labels, _EXACT_INTEGER):
         labels, inner = map_cells(labels, str), inner | {"form": "integer"}
     description = {
         "dtype": "category",
@@ -135,15 +149,9 @@ def _encode_categories(column: pd.Series) -> tuple[pd.Series, Description]:
     return as_objects(stored) if stored.dtype == object else stored, description
 
 
-def _to_nullable(column: pd.Series, dtype: str) -> pd.Series:
-    if dtype == "float64":
-        return pd.Series(column.to_numpy(dtype=np.float64, na_value=np.nan))
-    return (as_objects(column) if column.dtype == object else column).astype(dtype)
-
-
-def _fits_integer_field(column: pd.Series) -> bool:
+def integers_within(column: pd.Series, limit: int) -> bool:
+    """Whether every integer in the column lies between ``-limit`` and ``limit``."""
     filled = column.dropna()
-    limit = _EXACT_INTEGER if column.hasnans else 2**63 - 1
     return filled.empty or (-limit <= int(filled.min()) and int(filled.max()) <= limit)
 
 
@@ -153,16 +161,15 @@ def _fits_date_field(column: pd.Series) -> bool:
 
 
 def decode(stored: pd.Series, description: Description) -> pd.Series:
-    """Raises if the values do not fit the description, as after an edit in another program."""
+    """Undo :func:`encode`. This raises if the values no longer fit, as after an edit elsewhere."""
     form, dtype = description["form"], description["dtype"]
     if form == "geometry":
         return gpd.GeoSeries.from_wkb(as_objects(stored), crs=description["crs"])
     if form == "category":
         return _decode_categories(stored, description)
     if form == "number":
-        values = _cast_exactly(
-            stored, _NULLABLE[description["cells"]] if dtype == "object" else dtype
-        )
+        numbers = _NULLABLE[description["cells"]] if dtype == "object" else dtype
+        values = _cast_exactly(stored, numbers)
     elif form in ("text", "timestamp"):
         values = stored
     else:
@@ -177,7 +184,7 @@ def decode(stored: pd.Series, description: Description) -> pd.Series:
 
 
 def _arrow_dtype(name: str) -> pd.ArrowDtype:
-    """Those that pandas cannot build from their name."""
+    """An Arrow text or decimal dtype, which pandas cannot build from its name."""
     import pyarrow as pa
 
     if name.startswith("arrow"):
@@ -191,7 +198,7 @@ def _cast_exactly(stored: pd.Series, dtype: str) -> pd.Series:
         return stored
     kind = pd.api.types.pandas_dtype(dtype).kind
     if kind in "biu":
-        # By way of a nullable dtype, which refuses a fraction and keeps a gap a gap.
+        # A nullable dtype refuses a fraction, and does not turn a missing value into a number.
         stored = stored.astype("boolean" if kind == "b" else "Int64")
     cast = stored.astype(dtype)
     before, after = (c.to_numpy(dtype=np.float64, na_value=np.nan) for c in (stored, cast))
@@ -202,18 +209,12 @@ def _cast_exactly(stored: pd.Series, dtype: str) -> pd.Series:
 
 def _decode_categories(stored: pd.Series, description: Description) -> pd.Series:
     inner = description["of"]
-    listed = pd.Series(
-        description["categories"], dtype=None if inner["form"] == "number" else object
-    )
+    listed = pd.Series(description["categories"], dtype=object)
     categories = decode(listed, inner)
     if inner["form"] == "timestamp":
         listed, stored = categories, stored.astype(categories.dtype)
-    elif inner["form"] == "number":
-        listed, stored = (
-            c.astype("float64") if c.dtype.kind in "bO" else c for c in (listed, stored)
-        )
-    codes = pd.Index(listed).get_indexer(stored)
-    if ((codes < 0) & stored.notna()).any():
-        raise ValueError("some values are not among its categories")
+    # A dictionary also finds True and 3 where they are read back as 1.0 and 3.0.
+    code_of = {label: code for code, label in enumerate(listed)}
+    codes = [code_of[label] if pd.notna(label) else -1 for label in stored]
     index = pd.Index(categories, dtype=categories.dtype)
     return pd.Series(pd.Categorical.from_codes(codes, index, ordered=description["ordered"]))

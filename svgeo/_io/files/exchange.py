@@ -1,6 +1,6 @@
 """GeoJSON and shapefiles: geometry and plain values, without the model record."""
 
-import os
+import glob
 from pathlib import Path
 
 import geopandas as gpd
@@ -10,23 +10,11 @@ import shapely
 from pyproj.exceptions import ProjError
 
 from svgeo._errors import InputError, listing, name_rows, warn
-from svgeo._io.files import gdal
+from svgeo._io.files import fields, gdal
 from svgeo._io.files.antimeridian import cut_at_antimeridian
 from svgeo._io.files.atomic import draft_of, replace_file, replace_files
-from svgeo._io.files.fields import (
-    UNWRITABLE,
-    Field,
-    active_geometry,
-    distinct_names,
-    only_numbers_rows,
-    refuse_text,
-    refuse_unwritable,
-    renamings,
-    simplify,
-    split_fields,
-)
 from svgeo._io.files.layout import GEOMETRY
-from svgeo._io.files.spreadsheet import write_csv_table
+from svgeo._io.files.spreadsheet import write_csv_columns
 
 _GEOJSON_OPTIONS = {
     "RFC7946": "YES",  # Exterior rings run counterclockwise, and there is no "crs" member.
@@ -39,39 +27,31 @@ _TEXT_BYTES = 254
 _MAX_FIELDS = 255
 _SHAPEFILE_MARK = (9994).to_bytes(4, "big")
 _NAMES_ENDING = ".fields.csv"
-# Indexes and a CRS left over from an older shapefile would be applied to the new one.
-_SHAPEFILE_ENDINGS = {_NAMES_ENDING} | {
-    f".{ending}" for ending in ("shp", "shx", "dbf", "prj", "cpg", "qpj", "qix", "sbn", "sbx")
-}
+# All of these parts of an older shapefile are removed, or its indexes and CRS would be applied to
+# the new one.
+_PARTS = {".shp", ".shx", ".dbf", ".prj", ".cpg", ".qpj", ".qix", ".sbn", ".sbx", _NAMES_ENDING}
 
 
-def _flatten(
+def _plain_layer(
     frame: pd.DataFrame, kind: str, name_length: int | None
-) -> tuple[gpd.GeoDataFrame, list[Field], list[str]]:
-    """The table to write, and the frame's fields with their names in it."""
-    if active_geometry(frame) is None:
+) -> tuple[gpd.GeoDataFrame, dict[str, fields.Field]]:
+    """The table to write, and the frame's fields by their names in it. Losses get a warning."""
+    active = fields.active_geometry(frame)
+    if active is None:
         raise InputError(f"{kind} needs geometry, and this frame has none. Write .csv or .gpkg.")
-    every = split_fields(frame, with_index=not only_numbers_rows(frame.index))
-    fields = [field for field in every if not field.is_geometry]
-    names = distinct_names(fields, [GEOMETRY], length=name_length)
-    columns, infinite = {}, []
-    for field, name in zip(fields, names, strict=True):
-        values = simplify(field.values, digits=15)
-        refuse_unwritable(field, values, frame.index)
-        if values.dtype.kind == "f" and np.isinf(values).any():
-            infinite.append(field.title)
-            values = values.mask(np.isinf(values))
-        columns[name] = values
-    if infinite:
+    named = fields.name_fields(fields.plain_fields(frame, 15), [GEOMETRY], length=name_length)
+    table = pd.DataFrame({name: f.values for name, f in named.items()}, pd.RangeIndex(len(frame)))
+    if infinite := [name for name in table.select_dtypes(float) if np.isinf(table[name]).any()]:
+        table[infinite] = table[infinite].replace([np.inf, -np.inf], np.nan)
+        titles = listing([named[name].title for name in infinite], 20)
         warn(
-            f"{kind} cannot hold the infinite values in {listing(infinite, 20)}, so they are "
-            "written as missing. A GeoPackage keeps them."
+            f"{kind} cannot hold the infinite values in {titles}, so they are written as missing. "
+            "A GeoPackage keeps them."
         )
-    spare = [f.title for f in every if f.is_geometry and f.label != active_geometry(frame)]
-    if spare:
+    every = fields.split_fields(frame, with_index=True)
+    if spare := [f.title for f in every if f.is_geometry and f.label != active]:
         warn(f"{kind} holds one geometry, so {listing(spare)} is left out. A GeoPackage keeps it.")
-    table = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
-    return gpd.GeoDataFrame(table, geometry=frame.geometry.array), fields, names
+    return gpd.GeoDataFrame(table, geometry=frame.geometry.array), named
 
 
 def _in_degrees(shapes: gpd.GeoSeries, index: pd.Index) -> gpd.GeoSeries:
@@ -87,7 +67,7 @@ def _in_degrees(shapes: gpd.GeoSeries, index: pd.Index) -> gpd.GeoSeries:
     if degrees is None or not (shapes.crs.is_projected or shapes.crs.is_geographic):
         raise InputError(
             f"GeoJSON holds longitude and latitude, and the frame's CRS, {shapes.crs.name!r} "
-            f"({shapes.crs.type_name}), is not one of a map of the Earth. Correct it with "
+            f"({shapes.crs.type_name}), does not describe a map of the Earth. Correct it with "
             "set_crs(..., allow_override=True), or write .parquet."
         )
     points, rows = shapely.get_coordinates(degrees.array, return_index=True)
@@ -101,63 +81,58 @@ def _in_degrees(shapes: gpd.GeoSeries, index: pd.Index) -> gpd.GeoSeries:
 
 
 def write_geojson(frame: pd.DataFrame, path: Path, layer: str | None) -> None:
-    table, fields, names = _flatten(frame, "GeoJSON", None)
+    table, named = _plain_layer(frame, "GeoJSON", None)
     table = table.set_geometry(_in_degrees(table.geometry, frame.index))
-    if renamed := renamings(fields, names):
-        warn(f"Names in GeoJSON must differ by more than case. It has {renamed}.")
+    if renamed := fields.renamings(named):
+        warn(f"Names in GeoJSON must differ by more than case. The file has {renamed}.")
     with draft_of(path) as draft:
-        name = UNWRITABLE.sub("_", layer or path.stem)
+        name = fields.UNWRITABLE.sub("_", layer or path.stem)
         gdal.write_layer(table, draft, "GeoJSON", layer=name, layer_options=_GEOJSON_OPTIONS)
         # GDAL does not report a failure to write the last bytes.
-        with draft.open("rb") as file:
-            file.seek(max(draft.stat().st_size - 16, 0))
-            if not file.read().replace(b"\r", b"").endswith(b"\n]\n}\n"):
-                raise OSError("the file was not written in full")
+        ending = gdal.read_bytes(draft, max(draft.stat().st_size - 16, 0), 16)
+        if not ending.replace(b"\r", b"").endswith(b"\n]\n}\n"):
+            raise OSError("the file was not written in full")
         replace_file(draft, path)
 
 
 def read_geojson(path: Path, layer: str | None) -> pd.DataFrame:
     # The prefix keeps GDAL from choosing another driver by the content. JSON has no dates, and
     # GDAL would take text such as "12:30" for one.
-    return gdal.read_layer(path, layer, driver_prefix="GeoJSON:", DATE_AS_STRING="YES")
+    return gdal.read_layer(path, driver_prefix="GeoJSON:", layer=layer, DATE_AS_STRING="YES")
 
 
-def write_shapefile(frame: pd.DataFrame, path: Path) -> None:
-    table, fields, names = _flatten(frame, "A shapefile", _NAME_LENGTH)
-    _check_fits_shapefile(frame, table, fields, names)
-    renamed = renamings(fields, names)
-    if renamed:
+def write_shapefile(frame: pd.DataFrame, path: Path, layer: str | None) -> None:
+    table, named = _plain_layer(frame, "A shapefile", _NAME_LENGTH)
+    _check_fits_shapefile(table)
+    fault = f"text longer than a shapefile's {_TEXT_BYTES} bytes"
+    fields.refuse_text(named.values(), frame.index, lambda t: len(t.encode()) > _TEXT_BYTES, fault)
+    if renamed := fields.renamings(named):
         warn(
-            f"A shapefile has plain names of at most {_NAME_LENGTH} characters. It has {renamed}. "
-            f"The list is also written to {path.stem + _NAMES_ENDING!r}."
+            f"A shapefile allows only ASCII names of at most {_NAME_LENGTH} characters, so it has "
+            f"{renamed}. The list is also written to {path.stem + _NAMES_ENDING!r}."
         )
     with draft_of(path) as draft:
         gdal.write_layer(table, draft, "ESRI Shapefile", encoding="UTF-8")
         if table.crs is not None and not draft.with_suffix(".prj").exists():
             raise gdal.unwritable_crs(table.crs)
         _check_whole(draft, table)
-        _keep_digits(draft.with_suffix(".dbf"), table, names)
+        _keep_digits(draft.with_suffix(".dbf"), table[list(named)])
         if renamed:
-            listed = {"field": names, "column": [field.title for field in fields]}
-            write_csv_table(pd.DataFrame(listed, dtype=object), draft.with_suffix(_NAMES_ENDING))
+            listed = {"field": list(named), "column": [field.title for field in named.values()]}
+            columns = {name: pd.Series(cells, dtype=object) for name, cells in listed.items()}
+            write_csv_columns(columns, draft.with_suffix(_NAMES_ENDING))
         drafts = {
             path.with_name(path.stem + part.name.removeprefix(draft.stem)): part
             for part in draft.parent.iterdir()
             if part != draft
         }
-        old = [
-            part
-            for part in path.parent.iterdir()
-            if os.path.normcase(part.name).startswith(os.path.normcase(path.stem))
-            and part.name[len(path.stem) :].lower() in _SHAPEFILE_ENDINGS
-        ]
+        parts = path.parent.glob(f"{glob.escape(path.stem)}.*")
+        old = [part for part in parts if part.name[len(path.stem) :].lower() in _PARTS]
         replace_files(drafts | {path: draft}, old, path)
 
 
-def _check_fits_shapefile(
-    frame: pd.DataFrame, table: gpd.GeoDataFrame, fields: list[Field], names: list[str]
-) -> None:
-    if len(names) > _MAX_FIELDS:
+def _check_fits_shapefile(table: gpd.GeoDataFrame) -> None:
+    if table.shape[1] - 1 > _MAX_FIELDS:  # The geometry is not a field.
         raise InputError(f"A shapefile holds at most {_MAX_FIELDS} columns. Write a GeoPackage.")
     kinds = set(table.geom_type[~table.is_empty].dropna())
     families = {kind if "Point" in kind else kind.removeprefix("Multi") for kind in kinds}
@@ -166,62 +141,54 @@ def _check_fits_shapefile(
             "A shapefile holds one kind of geometry and no collections, but this frame has "
             f"{listing(sorted(kinds))}. Write a GeoPackage."
         )
-    fault = f"text longer than a shapefile's {_TEXT_BYTES} bytes"
-    for field, name in zip(fields, names, strict=True):
-        refuse_text(field, table[name], frame.index, lambda t: len(t.encode()) > _TEXT_BYTES, fault)
-
-
-def _dbf_sizes(header: bytes) -> tuple[int, int]:
-    """The length of the header, and of one record."""
-    return int.from_bytes(header[8:10], "little"), int.from_bytes(header[10:12], "little")
 
 
 def _is_cut_off(shapes: Path) -> bool:
-    with shapes.open("rb") as file:
-        stated_words = int.from_bytes(file.read(28)[24:], "big")
+    """Whether a .shp file is shorter than its header says. The header counts 16-bit words."""
+    stated_words = int.from_bytes(gdal.read_bytes(shapes, 24, 4), "big")
     return shapes.stat().st_size < max(2 * stated_words, 100)
 
 
+def _dbf_sizes(dbf: Path) -> tuple[int, int]:
+    """The lengths in bytes of a .dbf file's header and of one record."""
+    sizes = gdal.read_bytes(dbf, 8, 4)
+    return int.from_bytes(sizes[:2], "little"), int.from_bytes(sizes[2:], "little")
+
+
 def _check_whole(draft: Path, table: gpd.GeoDataFrame) -> None:
-    """GDAL does not report every failure to write the last bytes."""
-
-    def part(suffix: str) -> tuple[bytes, int]:
-        with draft.with_suffix(suffix).open("rb") as file:
-            return file.read(32), os.fstat(file.fileno()).st_size
-
-    header, dbf_size = part(".dbf")
-    header_size, record_size = _dbf_sizes(header)
+    """GDAL does not report every failure to write the last bytes, so each part is checked."""
+    dbf = draft.with_suffix(".dbf")
+    header_size, record_size = _dbf_sizes(dbf)
     if (
         _is_cut_off(draft)
-        or part(".shx")[1] != 100 + 8 * len(table)
-        or dbf_size < max(header_size + record_size * len(table), 32)
-        or part(".cpg")[0] != b"UTF-8"
+        or draft.with_suffix(".shx").stat().st_size != 100 + 8 * len(table)
+        or dbf.stat().st_size < max(header_size + record_size * len(table), 32)
+        or draft.with_suffix(".cpg").read_bytes() != b"UTF-8"
         or (table.crs is not None and not draft.with_suffix(".prj").read_bytes().endswith(b"]"))
     ):
         raise OSError("the shapefile was not written in full")
 
 
-def _keep_digits(dbf: Path, table: pd.DataFrame, names: list[str]) -> None:
-    """Rewrite very small and large numbers with an exponent.
+def _keep_digits(dbf: Path, table: pd.DataFrame) -> None:
+    """Rewrite very small and very large numbers with an exponent.
 
     GDAL writes 15 decimal places, which leaves few digits or none of the MSE of a rare event.
     """
+    header_size, record_size = _dbf_sizes(dbf)
+    # After 32 bytes, the header gives each field 32 bytes, of which the 17th is its width.
+    widths = gdal.read_bytes(dbf, 32, 32 * table.shape[1])[16::32]
+    start = header_size + 1  # A record begins with its deletion mark.
     with dbf.open("rb+") as file:
-        header = file.read(32 * (len(names) + 1))
-        header_size, record_size = _dbf_sizes(header)
-        start = header_size + 1  # A record begins with its deletion mark.
-        for spot, name in enumerate(names, 1):
-            width = header[32 * spot + 16]
-            if table[name].dtype.kind == "f":
-                values = table[name].to_numpy()
-                size = np.abs(values)
-                for row in np.flatnonzero(((size > 0) & (size < 1e-4)) | (size >= 1e20)):
-                    file.seek(start + int(row) * record_size)
-                    file.write(f"{values[row]:{width}.{width - 8}e}".encode())
+        for (_, values), width in zip(table.items(), widths, strict=True):
+            if values.dtype.kind == "f":
+                size = values.abs()
+                for row, value in values[((size > 0) & (size < 1e-4)) | (size >= 1e20)].items():
+                    file.seek(start + row * record_size)
+                    file.write(f"{value:{width}.{width - 8}e}".encode())
             start += width
 
 
-def read_shapefile(path: Path) -> pd.DataFrame:
+def read_shapefile(path: Path, layer: str | None) -> pd.DataFrame:
     gdal.require_start(path, _SHAPEFILE_MARK, "shapefile")
     if _is_cut_off(path):  # GDAL would read the lost shapes as missing.
         raise InputError(f"{path.name!r} is cut off. Get a complete copy of the file.")

@@ -1,20 +1,20 @@
 """A frame's index and columns as fields with names that a format can hold."""
 
+import itertools
 import re
 import string
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 
 from svgeo._errors import InputError, name_rows
-from svgeo._io.files.dtypes import as_objects, map_cells
+from svgeo._io.files.dtypes import as_objects, integers_within, map_cells
 
-# Ends a string inside GDAL, or cannot be encoded.
+# GDAL cuts text off at a NUL, and a lone surrogate cannot be encoded as UTF-8.
 UNWRITABLE = re.compile("[\0\ud800-\udfff]")
 _ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 
@@ -24,8 +24,7 @@ def fold_ascii(name: str) -> str:
     return name.translate(_ASCII_LOWER)
 
 
-@dataclass(frozen=True)
-class Field:
+class Field(NamedTuple):
     """A column or a level of the index. Its values have the default index."""
 
     label: Any
@@ -50,91 +49,93 @@ def active_geometry(frame: pd.DataFrame) -> Any:
 
 
 def split_fields(frame: pd.DataFrame, with_index: bool) -> list[Field]:
-    def detach(values: Any) -> pd.Series:
-        return pd.Series(values.array, dtype=values.dtype, copy=False)
-
-    levels = enumerate(frame.index.names if with_index else [])
-    index = [Field(name, detach(frame.index.get_level_values(i)), True) for i, name in levels]
-    return index + [Field(label, detach(column)) for label, column in frame.items()]
+    """The levels of the index, if they are wanted, and then the columns."""
+    levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels) if with_index]
+    index = [Field(level.name, pd.Series(level.array, dtype=level.dtype), True) for level in levels]
+    return index + [Field(label, values.reset_index(drop=True)) for label, values in frame.items()]
 
 
-def only_numbers_rows(index: pd.Index) -> bool:
-    """Whether the index is the default one, though perhaps sorted."""
+def plain_fields(frame: pd.DataFrame, digits: int) -> list[Field]:
+    """The fields other than geometry, for a format that has only numbers, booleans and text.
+
+    Integers of more than ``digits`` digits become text. An index that only numbers the rows, in
+    whatever order, is left out.
+    """
+    index = frame.index
     unnamed = index.names == [None] and index.dtype.kind in "iu"
-    return unnamed and np.array_equal(np.sort(index), np.arange(len(index)))
+    row_numbers = unnamed and np.array_equal(np.sort(index), np.arange(len(index)))
+    every = split_fields(frame, with_index=not row_numbers)
+    fields = [
+        f._replace(values=_plain_values(f.values, digits)) for f in every if not f.is_geometry
+    ]
+    refuse_text(fields, index)
+    return fields
 
 
-def distinct_names(
-    fields: Sequence[Field],
-    reserved: Iterable[str] = (),
-    fold: Callable[[str], str] = fold_ascii,
-    length: int | None = None,
-) -> list[str]:
-    """A name for each field, distinct after ``fold``; with ``length``, short and plain ASCII."""
-    wishes = [_plain(f.title) if length else UNWRITABLE.sub("_", f.title) for f in fields]
-    wishes = [(wish if wish.strip() else "field")[:length] for wish in wishes]
-    taken = set(map(fold, reserved))
-    names: dict[int, str] = {}
-    # A column that can keep its name does, before any other is cut to that name.
-    order = sorted(
-        range(len(fields)), key=lambda i: (wishes[i] != fields[i].label, fields[i].in_index)
-    )
-    for i in order:
-        if fold(wishes[i]) not in taken:
-            names[i] = wishes[i]
-            taken.add(fold(wishes[i]))
-    for i in order:
-        number = 2
-        while i not in names:
-            ending = f"_{number}"
-            name = wishes[i][: length and length - len(ending)] + ending
-            if fold(name) not in taken:
-                names[i] = name
-                taken.add(fold(name))
-            number += 1
-    return [names[i] for i in range(len(fields))]
-
-
-def _plain(title: str) -> str:
-    letters = "".join(
-        c for c in unicodedata.normalize("NFKD", title) if not unicodedata.combining(c)
-    )
-    name = re.sub(r"[^A-Za-z0-9_]+", "_", letters).lstrip("_") or "field"
-    return f"x{name}" if name[0].isdigit() else name
-
-
-def renamings(fields: Sequence[Field], names: Sequence[str]) -> str:
-    pairs = zip(fields, names, strict=True)
-    return ", ".join(f"{field.title!r} as {name!r}" for field, name in pairs if field.title != name)
-
-
-def simplify(values: pd.Series, digits: int) -> pd.Series:
-    """Numbers, booleans or text, for a format that keeps no dtypes and integers of few digits."""
-    if isinstance(values.dtype, pd.CategoricalDtype | pd.SparseDtype):
+def _plain_values(values: pd.Series, digits: int) -> pd.Series:
+    if values.dtype == object or isinstance(values.dtype, pd.CategoricalDtype | pd.SparseDtype):
         values = as_objects(values)
     kind = pd.api.types.infer_dtype(values) if values.dtype == object else values.dtype.kind
     if kind in ("f", "floating", "mixed-integer-float", "decimal"):
         return pd.Series(values.to_numpy(dtype=np.float64, na_value=np.nan))
     if kind in ("b", "boolean"):
-        return as_objects(values).astype("boolean")
-    if kind in ("i", "u", "integer"):
-        filled = values.dropna()
-        if filled.empty or max(-int(filled.min()), int(filled.max())) < 10**digits:
-            return (as_objects(values) if values.dtype == object else values).astype("Int64")
+        return values.astype("boolean")
+    if kind in ("i", "u", "integer") and integers_within(values, 10**digits - 1):
+        return values.astype("Int64")
     return map_cells(values, str)
 
 
+def name_fields(
+    fields: Sequence[Field],
+    reserved: Iterable[str] = (),
+    fold: Callable[[str], str] = fold_ascii,
+    length: int | None = None,
+) -> dict[str, Field]:
+    """The fields in their order, each under a name of its own.
+
+    Two names clash if ``fold`` makes them equal, and the later one then gets ``_2``, ``_3`` and so
+    on. No field gets a ``reserved`` name. With ``length``, names are plain ASCII and no longer.
+    """
+    wanted = [_ascii_name(f.title) if length else UNWRITABLE.sub("_", f.title) for f in fields]
+    wanted = [(name if name.strip() else "field")[:length] for name in wanted]
+    # A column that can keep its name does, before any other is cut to that name.
+    priority = [(name != f.label, f.in_index) for name, f in zip(wanted, fields, strict=True)]
+    waiting = sorted(range(len(fields)), key=priority.__getitem__)
+    taken, names = set(map(fold, reserved)), {}
+    endings = (f"_{number}" if number > 1 else "" for number in itertools.count(1))
+    while waiting:
+        ending = next(endings)
+        for i in waiting:
+            name = wanted[i][: length and length - len(ending)] + ending
+            if fold(name) not in taken:
+                names[i] = name
+                taken.add(fold(name))
+        waiting = [i for i in waiting if i not in names]
+    return {names[i]: field for i, field in enumerate(fields)}
+
+
+def _ascii_name(title: str) -> str:
+    letters = (c for c in unicodedata.normalize("NFKD", title) if not unicodedata.combining(c))
+    name = re.sub(r"[^A-Za-z0-9_]+", "_", "".join(letters)).lstrip("_") or "field"
+    return f"x{name}" if name[0].isdigit() else name
+
+
+def renamings(fields: Mapping[str, Field]) -> str:
+    """The fields whose names had to change, as text for a warning."""
+    return ", ".join(f"{f.title!r} as {name!r}" for name, f in fields.items() if f.title != name)
+
+
 def refuse_text(
-    field: Field, values: pd.Series, index: pd.Index, is_bad: Callable[[str], Any], fault: str
+    fields: Iterable[Field],
+    index: pd.Index,
+    is_bad: Callable[[str], Any] = UNWRITABLE.search,
+    fault: str = "a NUL or an invalid character",
 ) -> None:
-    if values.dtype == object:
-        bad = np.array([cell is not None and bool(is_bad(cell)) for cell in values], dtype=bool)
+    """Raise an InputError for text that a format cannot hold; by default, that none can hold."""
+    for field in (field for field in fields if field.values.dtype == object):
+        bad = np.array([cell is not None and bool(is_bad(cell)) for cell in field.values])
         if bad.any():
             raise InputError(
                 f"Column {field.title!r} has {fault}, in {name_rows(index, bad)}. Correct the "
                 "text, or drop the column."
             )
-
-
-def refuse_unwritable(field: Field, values: pd.Series, index: pd.Index) -> None:
-    refuse_text(field, values, index, UNWRITABLE.search, "a NUL or an invalid character")

@@ -3,8 +3,9 @@
 import errno
 import os
 import sqlite3
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -12,20 +13,30 @@ from svgeo._errors import InputError, SvgeoError, listing
 from svgeo._io.files import exchange, geopackage, parquet, spreadsheet
 from svgeo._io.tables.reader import read_table, refuse_options
 
+
+class Format(NamedTuple):
+    """A file format. Its functions take a layer's name, which is None if it has no layers."""
+
+    name: str
+    write: Callable[[pd.DataFrame, Path, str | None], None]
+    read: Callable[[Path, str | None], pd.DataFrame]
+    has_layers: bool = False
+
+
 _FORMATS = {
-    ".gpkg": "GeoPackage",
-    ".parquet": "GeoParquet",
-    ".geoparquet": "GeoParquet",
-    ".geojson": "GeoJSON",
-    ".json": "GeoJSON",
-    ".shp": "shapefile",
-    ".csv": "CSV",
-    ".xlsx": "Excel",
+    ".gpkg": Format("GeoPackage", geopackage.write, geopackage.read, has_layers=True),
+    ".parquet": Format("GeoParquet", parquet.write, parquet.read),
+    ".geoparquet": Format("GeoParquet", parquet.write, parquet.read),
+    ".geojson": Format("GeoJSON", exchange.write_geojson, exchange.read_geojson, has_layers=True),
+    ".json": Format("GeoJSON", exchange.write_geojson, exchange.read_geojson, has_layers=True),
+    ".shp": Format("shapefile", exchange.write_shapefile, exchange.read_shapefile),
+    ".csv": Format("CSV", spreadsheet.write_csv, read_table),
+    ".xlsx": Format("Excel", spreadsheet.write_excel, read_table, has_layers=True),
 }
-_WITHOUT_LAYERS = {"GeoParquet", "shapefile", "CSV"}
 
 
-def _locate(location: Any, layer: Any) -> tuple[Path, str]:
+def _locate(location: Any, layer: Any) -> tuple[Path, Format]:
+    """Check the path and the layer that the user gave, and return the real path and its format."""
     if not isinstance(location, str | os.PathLike):
         raise InputError(f"The path must be a string or a Path, not {type(location).__name__}.")
     path = Path(location).expanduser()
@@ -37,47 +48,29 @@ def _locate(location: Any, layer: Any) -> tuple[Path, str]:
         )
     if layer is not None and not isinstance(layer, str):
         raise InputError(f"layer={layer!r} must be a name, as text.")
-    if kind in _WITHOUT_LAYERS:
+    if not kind.has_layers:
         refuse_options(f"a {path.suffix} file", layer=layer)
     # A link is followed, so that the file is replaced and the link stays.
     target = Path(os.path.realpath(path))
     return (target if target.suffix.lower() == path.suffix.lower() else path.absolute()), kind
 
 
-def _library_errors() -> tuple[type[Exception], ...]:
-    from pyogrio.errors import DataLayerError, DataSourceError
-
-    return OSError, sqlite3.Error, DataLayerError, DataSourceError
-
-
 def require_writable(path: Path) -> None:
     if not path.parent.is_dir():
         raise InputError(f"There is no folder {str(path.parent)!r}. Create it first.")
-    # A rename needs no permission on the file that it replaces.
+    # A rename would replace a read-only file without complaint, so that is checked here.
     if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
         raise InputError(f"{str(path)!r} is read-only or a folder. Use another name.")
 
 
-def write_file(
-    frame: pd.DataFrame, location: Any, layer: str | None, make_style: geopackage.StyleMaker
-) -> None:
+def write_file(frame: pd.DataFrame, location: Any, layer: str | None) -> None:
+    from pyogrio.errors import DataLayerError, DataSourceError
+
     path, kind = _locate(location, layer)
     try:
         require_writable(path)
-        match kind:
-            case "GeoPackage":
-                geopackage.write(frame, path, layer, make_style)
-            case "GeoParquet":
-                parquet.write(frame, path)
-            case "GeoJSON":
-                exchange.write_geojson(frame, path, layer)
-            case "shapefile":
-                exchange.write_shapefile(frame, path)
-            case "CSV":
-                spreadsheet.write_csv(frame, path)
-            case "Excel":
-                spreadsheet.write_excel(frame, path, layer)
-    except _library_errors() as error:
+        kind.write(frame, path, layer)
+    except (OSError, sqlite3.Error, DataLayerError, DataSourceError) as error:
         if getattr(error, "errno", None) == errno.ENAMETOOLONG:
             raise InputError(f"The name {path.name!r} is too long. Use a shorter one.") from error
         raise SvgeoError(
@@ -117,20 +110,10 @@ def read_file(path: str | os.PathLike[str], layer: str | None = None) -> pd.Data
     try:
         if not file.is_file():
             raise InputError(f"There is no file {str(path)!r}. Check the name and the folder.")
-        match kind:
-            case "GeoPackage":
-                return geopackage.read(file, layer)
-            case "GeoParquet":
-                return parquet.read(file)
-            case "GeoJSON":
-                return exchange.read_geojson(file, layer)
-            case "shapefile":
-                return exchange.read_shapefile(file)
-            case _:
-                return read_table(file, layer)
+        return kind.read(file, layer)
     except (SvgeoError, Warning, MemoryError):
         raise
     except Exception as error:  # GDAL, Arrow and GEOS each have their own errors for a bad file.
         raise InputError(
-            f"{file.name!r} cannot be read as {kind} ({error}). Check that the file is complete."
+            f"{file.name!r} cannot be read as {kind.name} ({error}). Check that it is complete."
         ) from error

@@ -18,17 +18,17 @@ from svgeo._errors import InputError
 
 # pyogrio parses a path as a URL, and would open "a!b/c.shp" as "b/c.shp". It also drops tabs and
 # line breaks, and cannot pass on a name that is not UTF-8.
-_URL_SIGNS = re.compile("[!;?#\t\n\r\ud800-\udfff]")
+_URL_CHARACTERS = re.compile("[!;?#\t\n\r\ud800-\udfff]")
 
 
 @contextmanager
 def plain_path(path: Path) -> Iterator[Path]:
     """The path, or that of a copy of the file and its companions if pyogrio would misread it."""
-    if not _URL_SIGNS.search(str(path)):
+    if not _URL_CHARACTERS.search(str(path)):
         yield path
         return
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        copy = Path(folder) / _URL_SIGNS.sub("_", path.name)
+        copy = Path(folder) / _URL_CHARACTERS.sub("_", path.name)
         for part in path.parent.iterdir():
             if part.name.startswith(f"{path.stem}.") and part.is_file():
                 shutil.copyfile(part, copy.with_name(copy.stem + part.name[len(path.stem) :]))
@@ -46,7 +46,7 @@ def write_layer(table: pd.DataFrame, draft: Path, driver: str, **options: Any) -
         )
     with plain_path(draft) as path, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
-        # The shapefile writer corrects such numbers afterwards.
+        # This is about numbers too wide for a shapefile, which exchange.py rewrites afterwards.
         warnings.filterwarnings("ignore", "Value .* not successfully written")
         try:
             pyogrio.write_dataframe(table, path, driver=driver, promote_to_multi=False, **options)
@@ -64,20 +64,26 @@ def unwritable_crs(crs: CRS) -> InputError:
     )
 
 
-def read_layer(
-    path: Path, layer: str | None = None, driver_prefix: str = "", **options: Any
-) -> pd.DataFrame:
+def read_layer(path: Path, driver_prefix: str = "", **options: Any) -> pd.DataFrame:
     import pyogrio
 
     with plain_path(path) as plain:
-        return pyogrio.read_dataframe(f"{driver_prefix}{plain}", layer=layer, **options)
+        return pyogrio.read_dataframe(f"{driver_prefix}{plain}", **options)
+
+
+def read_bytes(path: Path, offset: int, count: int) -> bytes:
+    with path.open("rb") as file:
+        file.seek(offset)
+        return file.read(count)
 
 
 def require_start(path: Path, start: bytes, kind: str) -> None:
-    """GDAL picks a driver by content, and some drivers follow links to other files or hosts."""
-    with path.open("rb") as file:
-        if file.read(len(start)) != start:
-            raise InputError(
-                f"{path.name!r} is not a {kind}, or is damaged. It was left as it is; check the "
-                "file, or use another name."
-            )
+    """Refuse a file that does not start as its format requires.
+
+    GDAL picks a driver by the content, and some drivers follow links to other files or hosts.
+    """
+    if read_bytes(path, 0, len(start)) != start:
+        raise InputError(
+            f"{path.name!r} is not a {kind}, or is damaged. It was left as it is; check the "
+            "file, or use another name."
+        )

@@ -1,9 +1,13 @@
-"""GeoPackage: one layer is replaced in a copy of the file, which one transaction copies back."""
+"""Writing and reading a GeoPackage.
+
+GDAL replaces a layer in several steps, so a failure would lose the old one. The layer is therefore
+written to a copy of the file, and the copy is put back in one SQLite transaction.
+"""
 
 import os
 import sqlite3
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -12,47 +16,48 @@ import pandas as pd
 from svgeo._errors import InputError, SvgeoError, listing
 from svgeo._io.files import gdal, geopackage_tables
 from svgeo._io.files.atomic import draft_of, replace_file
-from svgeo._io.files.fields import UNWRITABLE, fold_ascii
-from svgeo._io.files.layout import LAYOUT_KEY, Packed, pack, unpack
+from svgeo._io.files.fields import UNWRITABLE, active_geometry, fold_ascii
+from svgeo._io.files.layout import LAYOUT_KEY, pack, unpack
 from svgeo._results.record import KEY
-
-StyleMaker = Callable[[Mapping[str, str]], str | None]
 
 _SQLITE_MARK = b"SQLite format 3\0"
 _RESERVED_STARTS = ("gpkg", "sqlite_", "rtree_", geopackage_tables.STYLES)
 # GDAL refuses a layer whose name starts with one of these.
-_SIGNS = tuple("`~!@#$%^&*()+-={}|[]\\:\";'<>?,./")
+_PUNCTUATION = tuple("`~!@#$%^&*()+-={}|[]\\:\";'<>?,./")
 # SQLite allows 2,000 columns, two of which are the row number and the geometry.
 _MAX_FIELDS = 1998
 _LOCK_WAIT_SECONDS = 3.0
 
 
-def write(frame: pd.DataFrame, path: Path, layer: str | None, make_style: StyleMaker) -> None:
+def write(frame: pd.DataFrame, path: Path, layer: str | None) -> None:
     layer = _layer_name(path, layer)
-    packed = pack(frame, fold_ascii)
-    if packed.table.shape[1] > _MAX_FIELDS:
+    table, metadata, field_names = pack(frame, fold_ascii)
+    if table.shape[1] > _MAX_FIELDS:
         raise InputError(
             f"A GeoPackage holds at most {_MAX_FIELDS:,} columns. Drop some, or write .parquet."
         )
-    style = make_style(packed.field_names)
+    style = None
+    if active_geometry(frame) is not None:
+        from svgeo._plot.qgis import default_style  # This loads matplotlib, which is slow.
 
-    with draft_of(path) as draft, _editing(path, draft):
-        before = {}
-        if draft.exists():
-            with closing(_connect(draft)) as database:
-                before = geopackage_tables.layer_positions(database)
+        style = default_style(frame, field_names)
+    names = {"FID": _unused_name("fid", table), "GEOMETRY_NAME": _unused_name("geom", table)}
+
+    with draft_of(path) as draft, _editing(path, draft) as before:
         layer = next((name for name in before if fold_ascii(name) == fold_ascii(layer)), layer)
-        geometry_field = _write_layer(packed, draft, layer, is_new=not before)
-        with closing(_connect(draft)) as database, database:
+        # Version 1.2 opens without a warning in the GDAL of older QGIS and Linux releases.
+        options = {"layer_options": names, "dataset_options": {} if before else {"VERSION": "1.2"}}
+        gdal.write_layer(table, draft, "GPKG", layer=layer, layer_metadata=metadata, **options)
+        with _connect(draft) as database, database:
             geopackage_tables.check_whole(database, layer, len(frame), before)
             geopackage_tables.keep_position(database, layer, before)
-            geopackage_tables.describe_fields(database, layer, frame, packed.field_names)
-            geopackage_tables.set_style(database, layer, geometry_field, style)
+            geopackage_tables.describe_fields(database, layer, frame, field_names)
+            geopackage_tables.set_style(database, layer, names["GEOMETRY_NAME"], style)
 
 
 def _layer_name(path: Path, layer: str | None) -> str:
     name = UNWRITABLE.sub("_", path.stem) if layer is None else layer
-    starts_badly = not name.strip() or fold_ascii(name).startswith(_RESERVED_STARTS + _SIGNS)
+    starts_badly = not name.strip() or fold_ascii(name).startswith(_RESERVED_STARTS + _PUNCTUATION)
     if layer is not None and (starts_badly or UNWRITABLE.search(name)):
         raise InputError(
             f"A GeoPackage cannot have a layer named {layer!r}. Pass another layer=: plain text "
@@ -61,36 +66,21 @@ def _layer_name(path: Path, layer: str | None) -> str:
     return f"_{name}" if starts_badly else name
 
 
-def _write_layer(packed: Packed, draft: Path, layer: str, is_new: bool) -> str:
-    taken = {fold_ascii(name) for name in packed.table.columns}
-
-    def unused(name: str) -> str:
-        return unused(f"{name}_") if name in taken else name
-
-    gdal.write_layer(
-        packed.table,
-        draft,
-        "GPKG",
-        layer=layer,
-        layer_metadata=packed.metadata,
-        # Version 1.2 opens without a warning in the GDAL of older QGIS and Linux releases.
-        dataset_options={"VERSION": "1.2"} if is_new else {},
-        layer_options={"FID": unused("fid"), "GEOMETRY_NAME": unused("geom")},
-    )
-    return unused("geom")
+def _unused_name(name: str, table: pd.DataFrame) -> str:
+    return _unused_name(f"{name}_", table) if name in map(fold_ascii, table.columns) else name
 
 
-def _connect(path: Path) -> sqlite3.Connection:
+def _connect(path: Path) -> closing[sqlite3.Connection]:
     database = sqlite3.connect(path, timeout=_LOCK_WAIT_SECONDS)
     database.execute("PRAGMA trusted_schema = OFF")
-    return database
+    return closing(database)
 
 
 @contextmanager
-def _editing(path: Path, draft: Path) -> Iterator[None]:
-    """Start the draft as a copy of the file, and publish it if the block succeeds."""
+def _editing(path: Path, draft: Path) -> Iterator[geopackage_tables.Positions]:
+    """Copy the file to the draft, yield its layers, and put it back if the block succeeds."""
     if not path.exists() or path.stat().st_size == 0:
-        yield
+        yield {}
         if path.exists() and path.stat().st_size:
             raise _changed_meanwhile(path)
         # SQLite would apply the journal of a deleted file to the new one.
@@ -100,19 +90,21 @@ def _editing(path: Path, draft: Path) -> Iterator[None]:
         return
 
     gdal.require_start(path, _SQLITE_MARK, "GeoPackage")
-    with closing(_connect(path)) as original:
+    with _connect(path) as original:
 
         def state() -> tuple[int, int]:
+            """Changes when another program edits the file or replaces it."""
             return original.execute("PRAGMA data_version").fetchone()[0], path.stat().st_ino
 
         copied = state()
         # Unlike a copy of the bytes, a backup includes edits that are still in the -wal file.
-        with closing(_connect(draft)) as copy:
+        with _connect(draft) as copy:
             _back_up(original, copy)
             copy.execute("PRAGMA journal_mode = DELETE")
-        yield
+            layers = geopackage_tables.layer_positions(copy)
+        yield layers
         if original.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
-            # Keeps the next lock until the end, so that no edit comes between check and copy.
+            # Hold the next lock to the end, so that no edit comes between the check and the copy.
             original.execute("PRAGMA locking_mode = EXCLUSIVE")
         original.execute("BEGIN IMMEDIATE")  # Fails while another program has unsaved edits.
         original.rollback()
@@ -120,11 +112,12 @@ def _editing(path: Path, draft: Path) -> Iterator[None]:
             raise _changed_meanwhile(path)
         # After a rename, programs that have the file open would keep the old one. A backup is
         # one transaction: they see its result, and SQLite undoes it if it is interrupted.
-        with closing(_connect(draft)) as copy:
+        with _connect(draft) as copy:
             _back_up(copy, original)
 
 
 def _back_up(source: sqlite3.Connection, target: sqlite3.Connection) -> None:
+    """Copy a database. Python's own backup would wait for a lock for ever."""
     deadline = time.monotonic() + _LOCK_WAIT_SECONDS
 
     def stop_waiting(status: int, remaining: int, total: int) -> None:
@@ -142,31 +135,25 @@ def _changed_meanwhile(path: Path) -> SvgeoError:
 
 
 def read(path: Path, layer: str | None) -> pd.DataFrame:
+    import pyogrio
+
     gdal.require_start(path, _SQLITE_MARK, "GeoPackage")
     if os.path.exists(f"{path}-journal"):
         # GDAL opens the file read-only, and so cannot undo a write that was interrupted.
-        with closing(_connect(path)) as database:
+        with _connect(path) as database:
             database.execute("PRAGMA schema_version")
     with gdal.plain_path(path) as plain:
-        return _read_layer(plain, layer)
+        names = [name for name, _ in pyogrio.list_layers(plain) if name != geopackage_tables.STYLES]
 
+        def metadata_of(name: str) -> dict[str, str]:
+            return pyogrio.read_info(plain, layer=name)["layer_metadata"] or {}
 
-def _read_layer(path: Path, layer: str | None) -> pd.DataFrame:
-    import pyogrio
-
-    names = [name for name, _ in pyogrio.list_layers(path) if name != geopackage_tables.STYLES]
-
-    def metadata_of(name: str) -> dict[str, str]:
-        return pyogrio.read_info(path, layer=name)["layer_metadata"] or {}
-
-    if layer is not None:
-        found = [name for name in names if fold_ascii(name) == fold_ascii(layer)]
-        if not found:
-            raise InputError(f"{path.name!r} has no layer {layer!r}. Use {listing(names, 20)}.")
-    else:
-        found = [name for name in names if {KEY, LAYOUT_KEY} & set(metadata_of(name))] or names
+        if layer is None:
+            found = [name for name in names if {KEY, LAYOUT_KEY} & set(metadata_of(name))] or names
+        else:
+            found = [name for name in names if fold_ascii(name) == fold_ascii(layer)]
         if len(found) != 1:
-            raise InputError(
-                f"{path.name!r} has {len(names)} layers: {listing(names, 20)}. Pass layer=."
-            )
-    return unpack(gdal.read_layer(path, layer=found[0]), metadata_of(found[0]), repr(path.name))
+            has = f"{len(names)} layers:" if layer is None else f"no layer {layer!r}, only"
+            raise InputError(f"{path.name!r} has {has} {listing(names, 20)}. Pass layer=.")
+        table = pyogrio.read_dataframe(plain, layer=found[0])
+        return unpack(table, metadata_of(found[0]), repr(path.name))

@@ -1,4 +1,8 @@
-"""What is added to a GeoPackage in SQL: field descriptions and the default QGIS style."""
+"""What is done to a GeoPackage in SQL: the order of layers, field descriptions and the style.
+
+pyogrio has no call for the order or for styles, and passes descriptions on only through pyarrow,
+which is optional.
+"""
 
 import sqlite3
 from collections.abc import Mapping
@@ -7,6 +11,8 @@ import pandas as pd
 
 from svgeo._results.columns import describe, fitted_prefixes
 from svgeo._results.record import optional_model
+
+Positions = Mapping[str, tuple[int, int | None]]
 
 STYLES = "layer_styles"
 _STYLE_NAME = "svgeo"
@@ -37,7 +43,7 @@ def _has_table(database: sqlite3.Connection, name: str) -> bool:
     return database.execute(query, [name]).fetchone() is not None
 
 
-def layer_positions(database: sqlite3.Connection) -> dict[str, tuple[int, int | None]]:
+def layer_positions(database: sqlite3.Connection) -> Positions:
     """Each layer's row in the two tables from which GDAL takes the order of layers."""
     contents = database.execute("SELECT table_name, rowid FROM gpkg_contents").fetchall()
     spatial = {}
@@ -46,10 +52,8 @@ def layer_positions(database: sqlite3.Connection) -> dict[str, tuple[int, int | 
     return {name: (row, spatial.get(name)) for name, row in contents}
 
 
-def keep_position(
-    database: sqlite3.Connection, layer: str, before: Mapping[str, tuple[int, int | None]]
-) -> None:
-    """A replaced layer would move to the end, and readers open the first layer by default."""
+def keep_position(database: sqlite3.Connection, layer: str, before: Positions) -> None:
+    """Move a replaced layer back from the end, since readers open the first layer by default."""
     tables = ("gpkg_contents", "gpkg_geometry_columns")
     for table, row in zip(tables, before.get(layer, ()), strict=False):
         if row is not None:
@@ -57,10 +61,11 @@ def keep_position(
             database.execute(query, [row, layer])
 
 
-def check_whole(
-    database: sqlite3.Connection, layer: str, rows: int, before: Mapping[str, object]
-) -> None:
-    """GDAL can fail at closing without a word, and starts afresh on a file it cannot open."""
+def check_whole(database: sqlite3.Connection, layer: str, rows: int, before: Positions) -> None:
+    """Raise an OSError unless the layer is complete and the other layers are still there.
+
+    GDAL does not report every failure as it closes a file, and it overwrites one it cannot open.
+    """
     quoted = layer.replace('"', '""')
     (written,) = database.execute(f'SELECT count(*) FROM "{quoted}"').fetchone()
     query = "SELECT 1 FROM gpkg_metadata_reference WHERE table_name = ?"
@@ -79,19 +84,15 @@ def describe_fields(
 ) -> None:
     model = optional_model(frame)
     prefixes = fitted_prefixes(frame) + ([model.prefix] if model else [])
-    descriptions = {
-        field: words
+    descriptions = [
+        (layer, field, words)
         for prefix in prefixes
         for column, field in field_names.items()
         if column.startswith(prefix) and (words := describe(column.removeprefix(prefix)))
-    }
+    ]
     if not descriptions:
         return
-    database.execute(
-        """CREATE TABLE IF NOT EXISTS gpkg_extensions (
-        table_name TEXT, column_name TEXT, extension_name TEXT NOT NULL, definition TEXT NOT NULL,
-        scope TEXT NOT NULL, CONSTRAINT ge_tce UNIQUE (table_name, column_name, extension_name))"""
-    )
+    # GDAL has already created gpkg_extensions, to register the layer's metadata.
     for table, columns in _SCHEMA_TABLES.items():
         if not _has_table(database, table):
             database.execute(f"CREATE TABLE {table} ({columns})")
@@ -99,11 +100,8 @@ def describe_fields(
                 "INSERT INTO gpkg_extensions VALUES (?, NULL, 'gpkg_schema', ?, 'read-write')",
                 [table, _SCHEMA_EXTENSION],
             )
-    database.executemany(
-        "INSERT OR REPLACE INTO gpkg_data_columns (table_name, column_name, description) "
-        "VALUES (?, ?, ?)",
-        [(layer, field, words) for field, words in descriptions.items()],
-    )
+    target = "gpkg_data_columns (table_name, column_name, description)"
+    database.executemany(f"INSERT OR REPLACE INTO {target} VALUES (?, ?, ?)", descriptions)
 
 
 def set_style(

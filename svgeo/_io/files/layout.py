@@ -1,9 +1,13 @@
-"""The layout: what a GeoPackage or GeoParquet file needs to give back the frame as it was."""
+"""The layout: the metadata with which a GeoPackage or GeoParquet file gives back the frame.
+
+It lists each field's original name and dtype, and whether it belongs to the index. Its version is
+independent of that of the model record, which is stored beside it.
+"""
 
 import json
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
 from typing import Any
 
 import geopandas as gpd
@@ -12,12 +16,7 @@ import pyproj
 
 from svgeo._errors import InputError, listing, warn
 from svgeo._io.files import dtypes
-from svgeo._io.files.fields import (
-    active_geometry,
-    distinct_names,
-    refuse_unwritable,
-    split_fields,
-)
+from svgeo._io.files.fields import active_geometry, name_fields, refuse_text, split_fields
 from svgeo._results.record import KEY, record_from_json
 
 LAYOUT_KEY = "svgeo_layout"
@@ -26,36 +25,32 @@ LAYOUT_VERSION = 1
 GEOMETRY = "geometry"
 
 
-@dataclass(frozen=True)
-class Packed:
-    """What to write: the fields, the metadata, and the field of each column."""
+def pack(
+    frame: pd.DataFrame, fold: Callable[[str], str]
+) -> tuple[pd.DataFrame, dict[str, str], dict[str, str]]:
+    """Turn a frame into fields of numbers and text, whose names differ after ``fold``.
 
-    table: pd.DataFrame
-    metadata: dict[str, str]
-    field_names: dict[str, str]
-
-
-def pack(frame: pd.DataFrame, fold: Callable[[str], str]) -> Packed:
+    Returns the table to write, the metadata to store with it, and the name of each column's field.
+    """
     default_index = frame.index.names == [None] and frame.index.dtype.kind == "i"
     default_index = default_index and frame.index.equals(pd.RangeIndex(len(frame)))
     fields = split_fields(frame, with_index=not default_index)
     geometry_name = active_geometry(frame)
     active = next((f for f in fields if f.is_geometry and f.label == geometry_name), None)
     others = [field for field in fields if field is not active]
-    names = iter(distinct_names(others, [GEOMETRY], fold))
+    names = iter(name_fields(others, [GEOMETRY], fold))
 
     stored, entries, as_text = {}, [], []
     field_names: dict[str, str] = {}
     for field in fields:
         entry = {"label": _label_to_json(field.label), "index": field.in_index}
         if field is active:
-            crs = frame.crs
             stored[GEOMETRY] = field.values
-            entries.append(entry | {"field": GEOMETRY, "crs": crs and crs.srs})
+            entries.append(entry | {"field": GEOMETRY, "crs": frame.crs and frame.crs.srs})
             continue
         name = next(names)
         stored[name], description = dtypes.encode(field.values)
-        refuse_unwritable(field, stored[name], frame.index)
+        refuse_text([field._replace(values=stored[name])], frame.index)
         entries.append(entry | {"field": name, "type": description})
         if description is None:
             as_text.append(field.title)
@@ -74,7 +69,7 @@ def pack(frame: pd.DataFrame, fold: Callable[[str], str]) -> Packed:
     table = pd.DataFrame(stored, index=pd.RangeIndex(len(frame)), copy=False)
     if active is not None:
         table = gpd.GeoDataFrame(table, geometry=GEOMETRY)
-    return Packed(table, {LAYOUT_KEY: json.dumps(layout)} | _record_text(frame), field_names)
+    return table, {LAYOUT_KEY: json.dumps(layout)} | _record_metadata(frame), field_names
 
 
 def _label_to_json(label: Any) -> Any:
@@ -93,36 +88,35 @@ def _label_from_json(label: Any) -> Any:
     return tuple(map(_label_from_json, label)) if isinstance(label, list) else label
 
 
-def _record_text(frame: pd.DataFrame) -> dict[str, str]:
-    if KEY not in frame.attrs:
-        return {}
-    try:
-        text = json.dumps(frame.attrs[KEY])
-        record_from_json(text)
-    except (TypeError, ValueError) as error:
-        warn(f"The file is written without the model record. {error}")
-        return {}
-    return {KEY: text}
+def _record_metadata(frame: pd.DataFrame) -> dict[str, str]:
+    """The metadata entry for the frame's model record, if it has one that can be read back."""
+    if KEY in frame.attrs:
+        try:
+            text = json.dumps(frame.attrs[KEY])
+            record_from_json(text)
+            return {KEY: text}
+        except (TypeError, ValueError) as error:
+            warn(f"The file is written without the model record. {error}")
+    return {}
 
 
 def unpack(table: pd.DataFrame, metadata: Mapping[str, str], source: str) -> pd.DataFrame:
-    """Undo :func:`pack`. Another program may have edited the file since, and the file wins."""
-    frame = table
+    """Undo :func:`pack`. Values that another program has edited since are loaded as edited."""
     if LAYOUT_KEY in metadata:
         try:
-            frame = _restore(table, json.loads(metadata[LAYOUT_KEY]), source)
-        except Exception as error:  # The layout may hold anything.
+            table = _restore(table, json.loads(metadata[LAYOUT_KEY]), source)
+        except Exception as error:  # A damaged layout can fail in any way.
             warn(
                 f"The layout of {source} is damaged or from a newer svgeo ({error}). The fields "
                 "are loaded as stored, without their original names, types and index."
             )
-    frame.attrs.pop(KEY, None)
+    table.attrs.pop(KEY, None)
     if KEY in metadata:
         try:
-            frame.attrs[KEY] = record_from_json(metadata[KEY])
+            table.attrs[KEY] = record_from_json(metadata[KEY])
         except InputError as error:
             warn(f"{source} is loaded without its model. {error}")
-    return frame
+    return table
 
 
 def _restore(table: pd.DataFrame, layout: dict[str, Any], source: str) -> pd.DataFrame:
@@ -142,7 +136,7 @@ def _restore(table: pd.DataFrame, layout: dict[str, Any], source: str) -> pd.Dat
         elif entry.get("type") is not None:
             try:
                 values = dtypes.decode(values, entry["type"])
-            except Exception:  # So may the description of one field.
+            except Exception:  # Edited values or a damaged description can fail in any way.
                 changed.append(name)
         label = _label_from_json(entry["label"])
         if entry.get("index"):
@@ -173,13 +167,9 @@ def _restore_crs(in_file: pyproj.CRS | None, written: str | None) -> pyproj.CRS 
     # A GeoPackage has placeholders for no CRS. A real CRS from pyproj may be named "undefined".
     if in_file is None or re.match("undefined .*srs", in_file.name, re.IGNORECASE):
         return None
-    if written is None:
-        return in_file
-    original = pyproj.CRS(written)
-    if in_file.equals(original, ignore_axis_order=True):
-        return original
-    try:
-        as_stored = pyproj.CRS(original.to_wkt("WKT1_GDAL"))
-    except pyproj.exceptions.CRSError:
-        return in_file
-    return original if in_file.equals(as_stored, ignore_axis_order=True) else in_file
+    original = pyproj.CRS(written or in_file)
+    forms = [original]
+    with suppress(pyproj.exceptions.CRSError):  # GDAL is given WKT 1, which holds less.
+        forms.append(pyproj.CRS(original.to_wkt("WKT1_GDAL")))
+    unchanged = any(in_file.equals(form, ignore_axis_order=True) for form in forms)
+    return original if unchanged else in_file

@@ -9,39 +9,31 @@ import pandas as pd
 
 from svgeo._errors import import_extra
 from svgeo._io.files.atomic import draft_of, replace_file
-from svgeo._io.files.layout import GEOMETRY, pack, unpack
+from svgeo._io.files.layout import pack, unpack
 from svgeo._results.record import KEY
 
 
-def write(frame: pd.DataFrame, path: Path) -> None:
-    pyarrow = import_extra("pyarrow", "parquet", "Writing GeoParquet")
+def write(frame: pd.DataFrame, path: Path, layer: str | None) -> None:
+    import_extra("pyarrow", "parquet", "Writing GeoParquet")
     from pyarrow import parquet
 
-    packed = pack(frame, fold=str)
-    table, metadata = packed.table, packed.metadata
-    arrays = {
-        # Text is stated, because a column without any value would get the null type.
-        name: pyarrow.array(
-            values, pyarrow.string() if values.dtype == object else None, from_pandas=True
-        )
-        for name, values in table.items()
-        if name != GEOMETRY
-    }
-    if isinstance(table, gpd.GeoDataFrame):
-        # GeoPandas encodes the geometry, but its writer has no way to add metadata.
-        buffer = io.BytesIO()
-        table[[GEOMETRY]].to_parquet(buffer, index=False, compression=None)
-        shapes = parquet.ParquetFile(buffer).read()
-        arrays[GEOMETRY] = shapes[GEOMETRY]
-        metadata = metadata | {"geo": shapes.schema.metadata[b"geo"]}
-    stored = pyarrow.table({name: arrays[name] for name in table}, metadata=metadata)
+    # The columns are packed as for a GeoPackage, because pyarrow refuses a column of numbers and
+    # text, and does not restore categories other than text.
+    table, metadata, _ = pack(frame, fold=str)
+    # A text column without any value would get Arrow's null type.
+    empty = [name for name in table if table[name].dtype == object and table[name].isna().all()]
+    buffer = io.BytesIO()
+    table.astype(dict.fromkeys(empty, "string")).to_parquet(buffer, index=False, compression=None)
+    # GeoPandas has no way to add metadata, so pyarrow adds it to what GeoPandas wrote.
+    stored = parquet.ParquetFile(buffer).read()
+    stored = stored.replace_schema_metadata(stored.schema.metadata | metadata)
     with draft_of(path) as draft:
         with draft.open("wb") as file:
             parquet.write_table(stored, file)
         replace_file(draft, path)
 
 
-def read(path: Path) -> pd.DataFrame:
+def read(path: Path, layer: str | None) -> pd.DataFrame:
     import_extra("pyarrow", "parquet", "Reading GeoParquet")
     from pyarrow import parquet
 
@@ -49,6 +41,6 @@ def read(path: Path) -> pd.DataFrame:
         stored = parquet.read_schema(file).metadata or {}
         table = (gpd if b"geo" in stored else pd).read_parquet(file)
     metadata = {k.decode(errors="replace"): v.decode(errors="replace") for k, v in stored.items()}
-    if KEY in table.attrs:  # The to_parquet of pandas and GeoPandas keeps attrs, unchecked.
+    if KEY in table.attrs:  # A plain to_parquet stores the record too, and it needs the same check.
         metadata.setdefault(KEY, json.dumps(table.attrs[KEY]))
     return unpack(table, metadata, repr(path.name))

@@ -12,16 +12,7 @@ from svgeo._errors import InputError, import_extra, listing, warn
 from svgeo._inputs.numbers import is_number
 from svgeo._io.files.atomic import draft_of, replace_file
 from svgeo._io.files.dtypes import as_objects, map_cells
-from svgeo._io.files.fields import (
-    Field,
-    distinct_names,
-    only_numbers_rows,
-    refuse_text,
-    refuse_unwritable,
-    renamings,
-    simplify,
-    split_fields,
-)
+from svgeo._io.files.fields import Field, name_fields, plain_fields, refuse_text, renamings
 
 _FORMULA_START = re.compile(r"\s*[=+\-@].", re.DOTALL)
 _NOT_IN_EXCEL = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
@@ -29,48 +20,39 @@ _SHEET_NAME = re.compile(r"(?!')[^\\/*?:\[\]\0-\x1f]{1,31}(?<!')")
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_TEXT, _EXCEL_DIGITS = 1_048_575, 16_384, 32_767, 15
 
 
-def _flatten(frame: pd.DataFrame, digits: int) -> tuple[pd.DataFrame, list[Field]]:
-    every = split_fields(frame, with_index=not only_numbers_rows(frame.index))
-    fields = [field for field in every if not field.is_geometry]
+def _named_fields(frame: pd.DataFrame, digits: int) -> dict[str, Field]:
+    fields = name_fields(plain_fields(frame, digits), fold=str)
     if not fields:
         raise InputError("This frame has no columns besides its geometry. Write a GeoPackage.")
-    names = distinct_names(fields, fold=str)
-    if renamed := renamings(fields, names):
+    if renamed := renamings(fields):
         warn(f"Each column needs a name of its own. The file has {renamed}.")
-    columns = {name: simplify(f.values, digits) for name, f in zip(names, fields, strict=True)}
-    for field, values in zip(fields, columns.values(), strict=True):
-        refuse_unwritable(field, values, frame.index)
-    return pd.DataFrame(columns, copy=False), fields
+    return fields
 
 
-def _disarm(text: str) -> str:
+def _escape_formula(text: str) -> str:
     return f"'{text}" if _FORMULA_START.match(text) and not is_number(text.strip()) else text
 
 
-def write_csv_table(table: pd.DataFrame, path: Path) -> list[str]:
-    """Returns the columns in which text got an apostrophe, the only guard that CSV allows."""
-    safe, guarded = {}, []
-    for name, values in table.items():
-        safe[name] = map_cells(values, _disarm) if values.dtype == object else values
-        if _disarm(name) != name or not safe[name].equals(values):
-            guarded.append(name)
+def write_csv_columns(columns: dict[str, pd.Series], path: Path) -> list[str]:
+    """Write the columns, and return the names of those in which a formula had to be escaped.
+
+    CSV cannot mark a cell as text, so such a cell gets an apostrophe in front.
+    """
+    safe = {
+        n: map_cells(c, _escape_formula) if c.dtype == object else c for n, c in columns.items()
+    }
+    table = pd.DataFrame(safe, copy=False).rename(columns=_escape_formula)
     # Excel needs the byte-order mark to read UTF-8.
-    pd.DataFrame(safe, copy=False).to_csv(
-        path,
-        index=False,
-        header=[_disarm(name) for name in table],
-        encoding="utf-8-sig",
-        lineterminator="\r\n",
-    )
-    return guarded
+    table.to_csv(path, index=False, encoding="utf-8-sig", lineterminator="\r\n")
+    return [n for n in columns if _escape_formula(n) != n or not safe[n].equals(columns[n])]
 
 
-def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    table, _ = _flatten(frame, digits=18)
+def write_csv(frame: pd.DataFrame, path: Path, layer: str | None) -> None:
+    columns = {name: field.values for name, field in _named_fields(frame, digits=18).items()}
     with draft_of(path) as draft:
-        if guarded := write_csv_table(table, draft):
+        if escaped := write_csv_columns(columns, draft):
             warn(
-                f"Text in {listing(guarded, 20)} starts with =, +, - or @, which a spreadsheet "
+                f"Text in {listing(escaped, 20)} starts with =, +, - or @, which a spreadsheet "
                 "would run as a formula. It is written with an apostrophe in front. An .xlsx file "
                 "keeps such text unchanged."
             )
@@ -81,13 +63,13 @@ def write_excel(frame: pd.DataFrame, path: Path, sheet_name: str | None) -> None
     openpyxl = import_extra("openpyxl", "excel", "Writing an Excel file")
     sheet_name = "results" if sheet_name is None else sheet_name
     _check_fits_excel(frame, path, sheet_name)
-    table, fields = _flatten(frame, _EXCEL_DIGITS)
-    for field, (name, values) in zip(fields, table.items(), strict=True):
-        if _is_too_much_for_excel(name):
-            raise InputError(f"Excel cannot hold the column name {name!r}. Rename the column.")
-        fault = "control characters, or text too long for Excel"
-        refuse_text(field, values, frame.index, _is_too_much_for_excel, fault)
+    fields = _named_fields(frame, _EXCEL_DIGITS)
+    if name := next(filter(_excel_cannot_hold, fields), None):
+        raise InputError(f"Excel cannot hold the column name {name!r}. Rename the column.")
+    fault = "control characters, or text too long for Excel"
+    refuse_text(fields.values(), frame.index, _excel_cannot_hold, fault)
 
+    # DataFrame.to_excel writes text that starts with "=" as a formula, so cells are written here.
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet(sheet_name)
     sheet.freeze_panes = "A2"
@@ -99,18 +81,18 @@ def write_excel(frame: pd.DataFrame, path: Path, sheet_name: str | None) -> None
             return value
         cell = openpyxl.cell.WriteOnlyCell(sheet, value)
         cell.data_type = "s"  # openpyxl takes "=..." for a formula, and "#N/A" for an error.
-        cell.quotePrefix = _disarm(value) != value
+        cell.quotePrefix = _escape_formula(value) != value
         return cell
 
-    sheet.append([to_cell(name) for name in table])
-    for row in zip(*(as_objects(values) for _, values in table.items()), strict=True):
+    columns = ([name, *as_objects(field.values)] for name, field in fields.items())
+    for row in zip(*columns, strict=True):
         sheet.append([to_cell(value) for value in row])
     with draft_of(path) as draft:
         book.save(draft)
         replace_file(draft, path)
 
 
-def _is_too_much_for_excel(text: str) -> bool:
+def _excel_cannot_hold(text: str) -> bool:
     return len(text) > _EXCEL_TEXT or bool(_NOT_IN_EXCEL.search(text))
 
 

@@ -14,6 +14,7 @@ from geopandas.testing import assert_geodataframe_equal
 import svgeo
 from svgeo import InputError, SvgeoError, SvgeoWarning
 from svgeo._io.files import geopackage
+from svgeo._results.migrations import FORMAT_VERSION
 
 
 @pytest.fixture
@@ -118,12 +119,24 @@ def rewrite_metadata(path, key, change):
     table.to_file(path, layer="results", layer_metadata=metadata | {key: change(metadata[key])})
 
 
+def next_version(text):
+    stored = json.loads(text)
+    return json.dumps(stored | {"format_version": stored["format_version"] + 1})
+
+
+def test_the_layout_and_the_record_have_their_own_versions(fit, path):
+    fit.svnef.to_file(path)
+    metadata = pyogrio.read_info(path, layer="results")["layer_metadata"]
+    assert json.loads(metadata["svgeo_layout"])["format_version"] == 1
+    assert json.loads(metadata["svnef"])["format_version"] == FORMAT_VERSION > 1
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         (lambda text: text[:50], "damaged"),
         (lambda text: "[]", "damaged"),
-        (lambda text: json.dumps(json.loads(text) | {"format_version": 2}), "newer svgeo"),
+        (next_version, "newer svgeo"),
     ],
 )
 @pytest.mark.parametrize("key", ["svnef", "svgeo_layout"])

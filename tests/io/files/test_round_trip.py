@@ -93,6 +93,58 @@ def test_every_dtype(tmp_path, suffix):
     assert back["centre"].crs == 4326
 
 
+YEARS = pd.to_datetime(["2019", "2020", "2021", "2022"])
+SEASONS = pd.to_datetime(["2019-01", "2019-07", "2020-01", "2020-07"]).tz_localize("Europe/Madrid")
+PERIODS = {
+    "years": pd.period_range("2019", periods=3, freq="Y"),
+    "fiscal years": pd.period_range("2019", periods=3, freq="Y-MAR"),
+    "fiscal quarters": pd.period_range("2019Q4", periods=3, freq="Q-MAR"),
+    "weeks": pd.period_range("2019-12-25", periods=3, freq="W-SAT"),
+    "five years": pd.period_range("2005", periods=3, freq="5Y"),
+    "dates": YEARS[:3],
+    "early dates": pd.to_datetime(["1690", "1700", "1710"]),
+    "zoned dates": SEASONS[:3],
+    "labels": pd.CategoricalIndex(["5-9", "10-14", "0-4"], ["0-4", "5-9", "10-14", "15+"], True),
+    "ages": pd.IntervalIndex.from_breaks([0, 5, 15, 65], closed="left"),
+    "open ages": pd.IntervalIndex.from_breaks([0, 0.5, 85, np.inf], closed="left"),
+    "overlapping years": pd.IntervalIndex.from_arrays([1, 2, 3], [5, 6, 7], closed="both"),
+    "spans of dates": pd.IntervalIndex.from_breaks(YEARS, closed="left"),
+    "spans of zoned dates": pd.IntervalIndex.from_breaks(SEASONS),
+    "ages in days": pd.IntervalIndex.from_breaks(pd.to_timedelta([0, 7, 28, 365], unit="D")),
+}
+
+
+@pytest.mark.filterwarnings("error::svgeo.SvgeoWarning")
+@pytest.mark.parametrize("name", PERIODS)
+def test_periods_and_age_groups(tmp_path, suffix, name):
+    values = pd.Series(PERIODS[name])
+    classes = pd.Series(pd.Categorical.from_codes([2, -1, 0], PERIODS[name].unique(), ordered=True))
+    columns = {"whole": values, "gap": values.where([True, False, True]), "classes": classes}
+    frame = frame_of(columns).set_index([pd.Index(["a", "a", "b"]), PERIODS[name]])
+    assert_comes_back(frame, tmp_path / f"a{suffix}")
+
+
+@pytest.mark.filterwarnings("error::svgeo.SvgeoWarning")
+@pytest.mark.parametrize("dtype", [object, "category"])
+@pytest.mark.parametrize(
+    "counts",
+    [
+        [12, "Suppressed", 0],
+        [12.0, "Suppressed", np.nan],
+        [12, "Suppressed", None],
+        [12, "Suppressed", pd.NA],
+        ["12", "Suppressed", 13],
+        [np.int64(12), "Suppressed", np.float64(2.5)],
+    ],
+)
+def test_counts_mixed_with_text(tmp_path, suffix, counts, dtype):
+    frame = frame_of({"deaths": pd.Series(counts, dtype=object).astype(dtype)})
+    back = assert_comes_back(frame, tmp_path / f"a{suffix}")
+    # NumPy's numbers come back as Python's. Equality alone would not tell 12 from 12.0.
+    expected = [cell.item() if isinstance(cell, np.generic) else cell for cell in frame["deaths"]]
+    assert list(map(type, back["deaths"])) == list(map(type, expected))
+
+
 def test_awkward_names(tmp_path, suffix):
     names = ["fid", "FID", "fid_", "geom", "select", "rate", "Rate", "rate_2", "rate", "geometry"]
     names += ["", " ", 'a"b', "x'); DROP TABLE a; --", "année", "ANNÉE", "rowid", 1990, ("a", 1)]
