@@ -59,19 +59,13 @@ def real_study(cases: dict[str, Callable[[], real_data.Case]], quick: bool, n_jo
         [name, *(f"{ratios[c]:.3f}" if c in ratios else "" for c in COLUMNS), extra]
         for name, (ratios, extra) in found.items()
     ]
-    means = {
-        c: np.exp(np.mean([np.log(ratios[c]) for ratios, _ in found.values()]))
-        for c in ("direct", *METHODS)
-    }
-    rows.append(
-        ["geometric mean", *(f"{means[c]:.3f}" if c in means else "" for c in COLUMNS), "|"]
-    )
+    held_out = [name for name in found if "held out" in name]
+    for label, names in (("geometric mean", list(found)), ("the same, held out", held_out)):
+        logs = {c: [np.log(found[name][0][c]) for name in names] for c in ("direct", *METHODS)}
+        means = [f"{np.exp(np.mean(logs[c])):.3f}" if c in logs else "" for c in COLUMNS]
+        rows.append([label, *means, "|"])
     header = ["", *COLUMNS, "splits", "s.e. of multiscale"]
     print_table("Real data: error over the constant model's", header, rows)
-    print(
-        f"\nMultiscale over sveb: {means['multiscale'] / means['sveb']:.3f}; "
-        f"over car: {means['multiscale'] / means['car']:.3f}."
-    )
 
 
 def _scenario_errors(family: str, scenario: str, seed: int) -> list[float]:
