@@ -3,7 +3,7 @@
 import importlib
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from itertools import islice
 from pathlib import Path
@@ -48,7 +48,7 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         ) from error
 
 
-def listing(items: Sequence[Any], most: int = 5) -> str:
+def listing(items: Collection[Any], most: int = 5) -> str:
     """The first few items, quoted, with a count of the rest."""
     shown = [item.item() if hasattr(item, "item") else item for item in islice(items, most)]
     rest = f" and {len(items) - most:,} more" if len(items) > most else ""

@@ -21,7 +21,12 @@ class FittingMethods(FrameHolder):
         se: Any = None,
         moe: Any = None,
         moe_level: float = 0.90,
-        method: str = "sveb",
+        area: str | None = None,
+        time: str | None = None,
+        strata: str | list[str] | None = None,
+        suppressed: tuple[float | str, float | str] | None = None,
+        per: float = 1,
+        method: str | None = None,
         bandwidth: float | str = "cv",
         kernel: str = "gaussian",
         adaptive: bool = False,
@@ -40,7 +45,8 @@ class FittingMethods(FrameHolder):
     ) -> gpd.GeoDataFrame:
         """Estimate each area's true rate, proportion or mean.
 
-        Each row is one area, and its sampling error is assumed to be independent of the others'.
+        Each row is one area or, with ``time`` or ``strata``, one cell of a table. Its sampling
+        error is assumed to be independent of the others'.
         A row whose response is missing, or whose count and denominator are both zero, is a
         non-sampled area and gets a prediction.
 
@@ -60,10 +66,28 @@ class FittingMethods(FrameHolder):
         moe_level : float
             The confidence level of ``moe``. The default is 0.90, as in the American Community
             Survey.
+        area : str
+            The column that identifies an area in a table. By default, rows with equal geometry
+            are one area.
+        time : str
+            A column of years, dates, pandas periods, an ordered category, or labels such as
+            "2010-2014". The spacing may be uneven. A period with no counts gets a forecast.
+        strata : str or list of str
+            The columns that divide an area's population, such as age group and sex.
+        suppressed : pair of numbers, or of column names
+            The lowest and the highest count that the publisher withholds, such as ``(1, 9)``. A
+            row with a positive size whose count is blank, or is a marker such as "Suppressed",
+            "*" or "<10", is known to lie in that range. With columns, blank bounds mean that the
+            row is non-sampled.
+        per : float
+            Estimates, intervals, thresholds and targets are per this many, such as 100_000. The
+            default is 1.
         method : {"sveb", "constant", "car", "multiscale"}
-            The default, "sveb", is the spatially varying empirical Bayes estimator of Sugasawa,
-            Kawakubo and Ogasawara. "constant" has the same parameters in every area. "car" is
-            the Besag-York-Mollie model. "multiscale" is svgeo's own extension of "sveb".
+            "sveb" is the spatially varying empirical Bayes estimator of Sugasawa, Kawakubo and
+            Ogasawara. "constant" has the same parameters in every area. "car" is the
+            Besag-York-Mollie model, and the only one that borrows across periods. "multiscale" is
+            svgeo's own extension of "sveb". The default is "car" with ``time`` or ``strata``, and
+            "sveb" otherwise.
         bandwidth : "cv" or float
             The bandwidth of "sveb". The default, "cv", chooses it by leave-one-out
             cross-validation. A number is in the units of ``distance``, or is a number of
@@ -81,8 +105,8 @@ class FittingMethods(FrameHolder):
             coordinates and are used as given.
         graph : libpysal.graph.Graph
             The neighbours for "car" and "multiscale". By default, areas that touch are
-            neighbours. The graph's ids must be the frame's index. Links count in both directions,
-            and their weights are ignored.
+            neighbours. The graph's ids must be the frame's index or, in a table, the values of
+            ``area``. Links count in both directions, and their weights are ignored.
         mse : {"bootstrap", "naive"}
             How "sveb" and "constant" estimate the mean squared error. The default is "bootstrap".
             "naive" is faster but too small, since it treats the fitted parameters as known. The
@@ -134,6 +158,11 @@ class FittingMethods(FrameHolder):
             {"exposure": exposure, "trials": trials, "variance": variance, "se": se, "moe": moe},
             family=family,
             moe_level=moe_level,
+            area=area,
+            time=time,
+            strata=strata,
+            suppressed=suppressed,
+            per=per,
             method=method,
             bandwidth=bandwidth,
             kernel=kernel,

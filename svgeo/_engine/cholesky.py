@@ -60,6 +60,27 @@ def _substitute(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.
 
 
 @entry_point
+def _substitute_columns(
+    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.ndarray, drawing: bool
+) -> None:
+    """Solve for all columns of x at once; or, if ``drawing``, apply the inverse's square root."""
+    for j in range(len(starts) - 1):
+        if not drawing:
+            for e in range(starts[j] + 1, starts[j + 1]):
+                row, value = np.uint64(rows[e]), values[e]
+                for side in range(x.shape[1]):
+                    x[row, side] -= value * x[j, side]
+        scale = 1.0 / (np.sqrt(values[starts[j]]) if drawing else values[starts[j]])
+        for side in range(x.shape[1]):
+            x[j, side] *= scale
+    for j in range(len(starts) - 2, -1, -1):
+        for e in range(starts[j] + 1, starts[j + 1]):
+            row, value = np.uint64(rows[e]), values[e]
+            for side in range(x.shape[1]):
+                x[np.uint64(j), side] -= value * x[row, side]
+
+
+@entry_point
 def _invert(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     """Fill ``out``, which starts as zeros, with the inverse S of L D L' on the pattern of L.
 
@@ -105,10 +126,10 @@ class SparsePattern:
         self._row_starts = np.r_[0, np.cumsum(np.bincount(self._rows))]
         entries = sparse.coo_array(base)
         self._base = np.zeros(len(self._rows))
-        self._base[self._positions(entries.row, entries.col)] = entries.data
+        self._base[self.positions(entries.row, entries.col)] = entries.data
 
-    def _positions(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        """Return where the matrix entries (i, j) are stored in a factor."""
+    def positions(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """Where the entries (i, j) are kept, in a factor and in its ``inverse``."""
         i, j, size = self._place[i].astype(np.int64), self._place[j], len(self._place)
         keys = self._columns.astype(np.int64) * size + self._rows
         return np.searchsorted(keys, np.minimum(i, j) * size + np.maximum(i, j))
@@ -117,8 +138,17 @@ class SparsePattern:
         """Return the factor of ``scale * base + diag(diagonal)``, for the methods below."""
         values = scale * self._base
         values[self._starts[:-1]] += diagonal[self._order]
+        return self._factorised(values)
+
+    def factorise_with(self, positions: np.ndarray, entries: np.ndarray) -> np.ndarray:
+        """Factorise ``base`` plus a symmetric matrix that has these entries at ``positions``."""
+        values = self._base.copy()
+        values[positions] += entries
+        return self._factorised(values)
+
+    def _factorised(self, values: np.ndarray) -> np.ndarray:
         index = self._starts, self._rows, self._by_row, self._row_starts, self._columns
-        _factorise(*index, values, np.zeros(len(diagonal)))
+        _factorise(*index, values, np.zeros(len(self._place)))
         return values
 
     def log_determinant(self, factor: np.ndarray) -> float:
@@ -129,6 +159,20 @@ class SparsePattern:
         x = np.ascontiguousarray(sides[:, self._order])
         _substitute(self._starts, self._rows, factor, x)
         return x[:, self._place]
+
+    def solve_columns(self, factor: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """Each column of ``sides`` is a right-hand side. With many, this is the faster way."""
+        if sides.shape[1] == 1:
+            return self.solve(factor, sides.T).T
+        x = np.ascontiguousarray(sides[self._order])
+        _substitute_columns(self._starts, self._rows, factor, x, False)
+        return x[self._place]
+
+    def draw(self, factor: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """Turn columns of standard normals into draws whose precision is the factorised matrix."""
+        x = np.array(normals, order="C")
+        _substitute_columns(self._starts, self._rows, factor, x, True)
+        return x[self._place]
 
     def inverse(self, factor: np.ndarray) -> np.ndarray:
         """Return the entries of the inverse that lie on the pattern, stored as a factor is."""
@@ -147,20 +191,19 @@ class SparsePattern:
         row = np.repeat(np.arange(len(sizes)), sizes**2)
         within = np.arange(len(row)) - (np.cumsum(sizes**2) - sizes**2)[row]
         left, right = (weights.indptr[row] + k for k in np.divmod(within, sizes[row]))
-        positions = self._positions(weights.indices[left], weights.indices[right])
+        positions = self.positions(weights.indices[left], weights.indices[right])
         products = weights.data[left] * weights.data[right]
         return sparse.csr_array((products, (row, positions)), shape=(len(sizes), len(self._rows)))
 
 
 def _fill(lower: Any) -> list[np.ndarray]:
-    """Return the rows of the nonzero entries in each column of the factor.
-
-    A column has the matrix's own entries and those of its children in the elimination tree.
-    """
-    columns = np.split(lower.indices, lower.indptr[1:-1])
-    inherited: list[list[np.ndarray]] = [[] for _ in columns]
-    for j, own in enumerate(columns):
-        columns[j] = rows = np.unique(np.concatenate([own, *inherited[j]]))
+    """The rows of each column of the factor: its own, and those that its children hand on."""
+    own, starts = lower.indices.tolist(), lower.indptr.tolist()
+    inherited: dict[int, set[int]] = {}
+    columns = []
+    for j in range(lower.shape[1]):
+        rows = sorted(inherited.pop(j, set()).union(own[starts[j] : starts[j + 1]]))
+        columns.append(np.array(rows, np.int32))
         if len(rows) > 1:
-            inherited[rows[1]].append(rows[1:])
+            inherited.setdefault(rows[1], set()).update(rows[1:])
     return columns

@@ -173,6 +173,20 @@ def call_terms(_context: Any, address: Any, tile: Any, out: Any) -> Any:
 
 
 @intrinsic
+def call_terms_at(
+    _context: Any, address: Any, tile: Any, tile_start: Any, out: Any, out_start: Any
+) -> Any:
+    """Like ``call_terms``, for two pointers that are each moved on by a number of values."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        pointers = [builder.gep(values[i], [values[i + 1]]) for i in (1, 3)]
+        kind = ir.FunctionType(ir.VoidType(), [p.type for p in pointers])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), pointers)
+
+    return types.void(address, tile, types.intp, out, types.intp), generate
+
+
+@intrinsic
 def never_inline(_context: Any) -> Any:
     """Stop LLVM from inlining the calling function, which shortens compilation if it is large."""
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from svgeo._engine import censoring
 from svgeo._engine import sweep as compiled
 from svgeo._engine.anchors import Targets
 from svgeo._engine.compiling import TILE, address_of
@@ -66,6 +67,16 @@ def _one_row_each(values: np.ndarray, count: int) -> np.ndarray:
     return rows
 
 
+def _callable_terms(
+    terms: Callable[..., None], hidden: np.ndarray | None
+) -> tuple[int, np.ndarray]:
+    """The address of a family's terms, censored if there are hidden counts, and their memory."""
+    if hidden is None:
+        return address_of(terms), _aligned(TERM_ROWS, TILE)
+    memory = _aligned(censoring.memory_rows(hidden), TILE)
+    return censoring.load_table(memory, terms, hidden), memory
+
+
 def run_sweep(
     design: Design,
     smoother: Smoother,
@@ -81,6 +92,7 @@ def run_sweep(
     leave_out: bool = False,
     detailed: bool = False,
     min_pivot: float = 1e-6,
+    hidden: np.ndarray | None = None,
 ) -> SweepResult:
     """Maximise the kernel-weighted likelihood at each target, for each replicate of the response.
 
@@ -102,6 +114,8 @@ def run_sweep(
         Whether each member's own observation is left out of its fit.
     detailed : bool
         Whether to compute what standard errors and intervals need.
+    hidden : array
+        The table of ``censoring.pack_counts``, if some responses are its codes.
 
     Returns
     -------
@@ -132,14 +146,8 @@ def run_sweep(
     )
     tiles = _aligned(n_areas // TILE + 2, DESIGN + q - 1, TILE)
     tiles[-1] = 0.0
-    local = Likelihood(
-        address_of(design.terms),
-        design.unit,
-        tiles,
-        _aligned(TERM_ROWS, TILE),
-        np.zeros((4, q)),
-        np.zeros((q, q)),
-    )
+    address, terms = _callable_terms(design.terms, hidden)
+    local = Likelihood(address, design.unit, tiles, terms, np.zeros((4, q)), np.zeros((q, q)))
     scratch = compiled.Scratch(
         np.empty(n_areas + 1, np.int64),
         np.empty(n_areas + 1),
@@ -170,7 +178,12 @@ def run_sweep(
     return result
 
 
-def evaluate_terms(terms: Callable[..., None], *inputs: np.ndarray, n_rows: int = 6) -> np.ndarray:
+def evaluate_terms(
+    terms: Callable[..., None],
+    *inputs: np.ndarray,
+    n_rows: int = 6,
+    hidden: np.ndarray | None = None,
+) -> np.ndarray:
     """Evaluate a family's log density and its derivatives in eta and log(tau).
 
     ``inputs`` are the response, the size n, the linear predictor eta and tau = 1 / nu, as arrays
@@ -180,6 +193,6 @@ def evaluate_terms(terms: Callable[..., None], *inputs: np.ndarray, n_rows: int 
     stacked = np.empty((4, *np.broadcast(*inputs).shape))
     stacked[0], stacked[1], stacked[2], stacked[3] = inputs
     out = np.empty((n_rows, stacked[0].size))
-    tile, work = _aligned(DESIGN, TILE), _aligned(TERM_ROWS, TILE)
-    area_terms(address_of(terms), stacked.reshape(4, -1), tile, work, out)
+    address, work = _callable_terms(terms, hidden)
+    area_terms(address, stacked.reshape(4, -1), _aligned(DESIGN, TILE), work, out)
     return out.reshape(n_rows, *stacked.shape[1:])

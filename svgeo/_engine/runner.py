@@ -47,7 +47,7 @@ class Runner:
         self._sent: dict[int, tuple[Any, Any]] = {}
         self._began = float("inf")  # The first stage sets this, so compiling is not timed.
         self._bar: Any = None
-        self._in_stage = False
+        self._in_stage = self._muted = False
 
     def __enter__(self) -> Self:
         return self
@@ -115,23 +115,32 @@ class Runner:
         return self._sent[id(value)][1]
 
     @contextmanager
-    def stage(self, title: str, total: float) -> Iterator[None]:
-        """Report calls of ``advance`` on a progress bar, which appears only if the work is slow."""
+    def stage(
+        self, title: str, total: float, *, whole_steps: bool = False
+    ) -> Iterator[Callable[[float], None]]:
+        """Show ``advance`` on a bar, once the whole call has lasted long enough to need one.
+
+        With ``whole_steps``, only the function that this yields moves the bar, and not the calls
+        to ``advance`` from the stages within.
+        """
         if not self._progress or self._in_stage:
-            yield
+            yield lambda amount: None
             return
+        self._muted = whole_steps
         self._began = min(self._began, time.monotonic())
         self._in_stage, self._title, self._total, self._done = True, title, total, 0.0
         try:
-            yield
+            yield self._move
         finally:
             if self._bar is not None:
                 self._bar.close()
             self._bar, self._in_stage = None, False
 
     def advance(self, amount: float) -> None:
-        if not self._in_stage:
-            return
+        if self._in_stage:
+            self._move(0 if self._muted else amount)
+
+    def _move(self, amount: float) -> None:
         amount = min(amount, self._total - self._done)
         self._done += amount
         if self._bar is not None:

@@ -213,17 +213,17 @@ def contiguity(frame: pd.DataFrame, graph: Any) -> Any:
     return _symmetric(rows, columns, len(frame))
 
 
-def with_added(links: Any, frame: pd.DataFrame, other: pd.DataFrame) -> Any:
-    """Extend the links over ``other``, whose rows are joined to the fitted areas they touch."""
-    fitted, added, shapes = geometry_of(frame), geometry_of(other), _polygons(frame)
-    pairs = np.zeros((2, 0), int)
-    if (
-        fitted is not None
-        and added is not None
-        and len(added)
-        and shapely.is_geometry(shapes).any()
-    ):
-        added = added.to_crs(fitted.crs) if fitted.crs and added.crs else added
-        pairs = _touching(np.r_[shapes, usable(added.array)], fitted.crs, len(frame))
+def with_added(links: Any, frame: pd.DataFrame, other: pd.DataFrame, is_area: np.ndarray) -> Any:
+    """Extend the links over ``other``, whose rows are joined to the fitted areas they touch.
+
+    ``is_area`` marks the rows of both frames that stand for an area. The rest repeat one.
+    """
+    fitted, added, pairs = geometry_of(frame), geometry_of(other), np.zeros((2, 0), int)
+    rows = np.flatnonzero(is_area)
+    own, new = rows[rows < len(frame)], rows[rows >= len(frame)] - len(frame)
+    shapes = _polygons(frame.iloc[own])
+    if fitted is not None and added is not None and len(new) and shapely.is_geometry(shapes).any():
+        added = added.iloc[new].to_crs(fitted.crs) if fitted.crs and added.crs else added.iloc[new]
+        pairs = rows[np.array(_touching(np.r_[shapes, usable(added.array)], fitted.crs, len(own)))]
     old = links.tocoo()
     return _symmetric(np.r_[old.row, pairs[0]], np.r_[old.col, pairs[1]], len(frame) + len(other))

@@ -8,10 +8,10 @@ import numpy as np
 
 from svgeo._engine.kdtree import KERNELS
 from svgeo._engine.runner import Runner, usable_cores
-from svgeo._errors import InputError, choose
+from svgeo._errors import InputError, choose, listing
 from svgeo._limits import MAX_BOOT
 from svgeo._model.families import Family, family_named
-from svgeo._model.methods import METHODS, Method, method_named
+from svgeo._model.methods import METHODS, Method, default_method, method_named
 from svgeo._model.options import Options
 
 _MAX_THREADS = 1024
@@ -30,6 +30,15 @@ class Call:
     level: float
     prefix: str
     options: Options
+    area: str | None
+    time: str | None
+    strata: tuple[str, ...]
+    suppressed: tuple[float | str, ...]  # the two bounds, or empty
+    per: float
+
+    @property
+    def has_keys(self) -> bool:
+        return bool(self.area or self.time or self.strata)
 
     @property
     def method(self) -> Method:
@@ -89,9 +98,51 @@ def _size(family: Family, sizes: dict[str, Any]) -> tuple[str, Any]:
     return given[0], sizes[given[0]]
 
 
+def _keys(area: Any, time: Any, strata: Any) -> tuple[str | None, str | None, tuple[str, ...]]:
+    strata = tuple(strata) if isinstance(strata, list | tuple) else (strata,) * (strata is not None)
+    for argument, name in [("area", area), ("time", time), *(("strata", s) for s in strata)]:
+        if not isinstance(name, str) and (name is not None or argument == "strata"):
+            raise InputError(
+                f"{argument}= takes the name of a column. Add the values to the frame."
+            )
+    names = [name for name in (area, time, *strata) if name is not None]
+    if len(set(names)) < len(names):
+        raise InputError(f"area=, time= and strata= need different columns, not {listing(names)}.")
+    return area, time, strata
+
+
+def _suppressed(family: Family, bounds: Any) -> tuple[float | str, ...]:
+    if bounds is None:
+        return ()
+    if not family.counts:
+        raise InputError(f"suppressed= is for counts, so family={family.name!r} cannot take it.")
+    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+    if is_pair and all(isinstance(end, str | numbers.Real) for end in bounds):
+        low, high = ends = [end if isinstance(end, str) else float(end) for end in bounds]
+        least = 0.0 if isinstance(low, str) else low
+        if 0 <= least < np.inf and (isinstance(high, str) or high >= least):
+            return tuple(ends)
+    raise InputError(
+        f"suppressed={bounds!r} must be the lowest and the highest count that is withheld, such "
+        "as (1, 9), or the names of two columns that hold them."
+    )
+
+
+def _per(value: Any) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < 1e15
+    ):
+        raise InputError(f"per={value!r} must be a positive number, such as 100_000.")
+    return float(value)
+
+
 def checked_call(formula: str, sizes: dict[str, Any], **given: Any) -> Call:
     family = family_named(given["family"])
-    method, adaptive = method_named(given["method"]), switch("adaptive", given["adaptive"])
+    area, time, strata = _keys(given["area"], given["time"], given["strata"])
+    method, adaptive = default_method(bool(time or strata)), switch("adaptive", given["adaptive"])
+    method = method if given["method"] is None else method_named(given["method"])
     if given["graph"] is not None and not method.uses_neighbours:
         users = " or ".join(repr(name) for name, one in METHODS.items() if one.uses_neighbours)
         raise InputError(f"method={method.name!r} takes no graph. Use {users}.")
@@ -122,4 +173,9 @@ def checked_call(formula: str, sizes: dict[str, Any], **given: Any) -> Call:
         probability("level", given["level"]),
         prefix,
         method.checked(options),
+        area,
+        time,
+        strata,
+        _suppressed(family, given["suppressed"]),
+        _per(given["per"]),
     )

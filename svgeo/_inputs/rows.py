@@ -1,5 +1,6 @@
 """Reading and checking the rows of a frame for a call."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,11 +10,15 @@ import pandas as pd
 
 from svgeo._errors import InputError, listing, name_rows
 from svgeo._geography.locations import Locations, geometry_of, locate, locate_like
+from svgeo._geography.sameness import first_rows, row_codes, same_shape
 from svgeo._inputs.arguments import Call
+from svgeo._inputs.cell_keys import CellKeys, key_labels, read_keys, refuse_totals
+from svgeo._inputs.extrapolation import find_extrapolated
 from svgeo._inputs.formula import Formula, require_full_rank
 from svgeo._inputs.markers import CONTROLLED
 from svgeo._inputs.missing_codes import missing_code_notes
-from svgeo._inputs.twins import find_twins
+from svgeo._inputs.suppression import Suppression, read_response, read_suppression
+from svgeo._inputs.twins import find_twins, refuse_twin_areas
 from svgeo._inputs.values import numbers_from, places_from
 from svgeo._limits import MAX_AREAS
 from svgeo._model.families.base import TO_MISSING, Reported
@@ -43,6 +48,8 @@ class Inputs:
     notes: list[str]
     original: np.ndarray  # for each row, the first row that holds the same area and data
     extrapolated: np.ndarray
+    keys: CellKeys
+    suppression: Suppression
 
     @property
     def modelled(self) -> np.ndarray:
@@ -73,6 +80,7 @@ class Inputs:
 
     @property
     def direct(self) -> np.ndarray:
+        """The direct estimates, which are NaN in rows with no published response."""
         return self.call.family.direct(np.where(self.observed, self.response, np.nan), self.n)
 
 
@@ -109,29 +117,6 @@ def _require_within_limit(frame: pd.DataFrame) -> None:
         )
 
 
-def _extrapolated(
-    design: np.ndarray,
-    fitted: np.ndarray,
-    rows: np.ndarray,
-    terms: tuple[str, ...],
-    index: pd.Index,
-) -> tuple[np.ndarray, list[str]]:
-    """The ``rows`` that lie beyond the fitted range of a term by more than that range's width."""
-    low, high = fitted.min(axis=0), fitted.max(axis=0)
-    beyond = rows[:, None] & ((design < 2 * low - high) | (design > 2 * high - low))
-    # A small sample can leave one real area that far out, so the warning waits for more.
-    absurd = beyond & ((design < 4 * low - 3 * high) | (design > 4 * high - 3 * low))
-    far = beyond.any(axis=1)
-    if not absurd.any():
-        return far, []
-    names = [term for term, some in zip(terms, beyond.any(axis=0), strict=True) if some]
-    return far, [
-        f"The value of {listing(names)} in {name_rows(index, far)} lies far outside its range in "
-        "the sampled areas, so the prediction there is a guess; it is flagged 'extrapolated'. "
-        "Check the value's unit, and whether it is a code for no data."
-    ]
-
-
 def read_sizes(frame: pd.DataFrame, call: Call) -> tuple[np.ndarray, np.ndarray, str]:
     """Each row's size as it was given and as the paper's n, and how a message should call it."""
     size, label = numbers_from(
@@ -142,13 +127,34 @@ def read_sizes(frame: pd.DataFrame, call: Call) -> tuple[np.ndarray, np.ndarray,
     return size, np.where(size == CONTROLLED, np.nanmax(n, initial=0), n), label
 
 
-def read_inputs(frame: pd.DataFrame, call: Call, locations: Locations | None = None) -> Inputs:
+def _require_method_fits(call: Call, formula: Formula, n_areas: int) -> None:
+    if objection := call.method.objection(formula.has_intercept, n_areas):
+        raise InputError(f"method={call.method.name!r} cannot be used. {objection}")
+
+
+def shape_codes(places: Any) -> np.ndarray:
+    """Equal for rows with the same shape or coordinates, and -1 for rows with none."""
+    if isinstance(places, np.ndarray):
+        return np.where(np.isnan(places).any(axis=1), -1, row_codes(*places.T))
+    return same_shape(places.array)
+
+
+def _located(places: Any, area: np.ndarray, locate_all: Callable[[Any], Locations]) -> Locations:
+    """Each row's location, found once for each area."""
+    rows, position = np.unique(area, return_inverse=True)
+    found = locate_all(places[rows] if isinstance(places, np.ndarray) else places.iloc[rows])
+    return replace(found, xy=found.xy[position])
+
+
+def read_inputs(
+    frame: pd.DataFrame, call: Call, reference: Locations | None = None, coords: Any = None
+) -> Inputs:
+    """A refit passes the fit's frame of ``reference``, and ``coords`` if the fit kept its own."""
     _require_within_limit(frame)
     notes: list[str] = []
-    formula = Formula(call.formula)
-    if objection := call.method.objection(formula.has_intercept, len(frame)):
-        raise InputError(f"method={call.method.name!r} cannot be used. {objection}")
-    response = formula.response(frame)
+    formula, keys = Formula(call.formula), CellKeys.of_map(len(frame))
+    _require_method_fits(call, formula, 0 if call.has_keys else len(frame))
+    response, markers = read_response(frame, formula, call)
     size, n, size_label = read_sizes(frame, call)
     labels = repr(formula.response_name), size_label
     given = Reported(response, size, *labels, partial(name_rows, frame.index), notes)
@@ -158,22 +164,43 @@ def read_inputs(frame: pd.DataFrame, call: Call, locations: Locations | None = N
         f"Fill it in, or {TO_MISSING}.",
     )
     observed = call.family.check(given, n)
+    places = places_from(frame, coords or call.coords)
+    if call.has_keys:
+        shapes = shape_codes(places)
+        keys = read_keys(frame, call, shapes)
+        _require_method_fits(call, formula, len(np.unique(keys.area)))
+        refuse_totals(frame.index, keys, call.strata, n if call.family.counts else None)
+    suppression = read_suppression(frame, call, given, markers, keys)
+    observed |= suppression.hidden
     factors = formula.factors(frame, has_data=observed)
     own_crs = getattr(geometry_of(frame), "crs", None)
-    locations = locations or locate(places_from(frame, call.coords), own_crs, call.distance, notes)
+    afresh = partial(locate, own_crs=own_crs, distance=call.distance, notes=notes)
+    locations = _located(
+        places, keys.area, partial(locate_like, reference) if reference else afresh
+    )
     sampled = observed & ~factors.missing & ~np.isnan(locations.xy).any(axis=1)
     _require_enough(sampled, observed, 1)
     formula.learn_levels(factors, sampled)
     design, terms, unseen = formula.matrix(factors)
     _require_enough(sampled, observed, len(terms))
     require_full_rank(design[sampled], terms)
+    unseen |= np.bincount(keys.stratum, sampled)[keys.stratum] == 0
     gaps = _gaps(factors.missing, locations, unseen)
     size_name = call.size if isinstance(call.size, str) else call.size_argument
     columns = {size_name: size} | factors.used | {formula.response_name: response, size_name: size}
-    original, twin_notes = find_twins(frame, sampled, locations.xy, columns)
+    notes += missing_code_notes(columns, frame.index)
+    if call.has_keys:
+        original, twin_notes = np.arange(len(frame)), _table_notes(call, keys)
+        refuse_twin_areas(frame, keys, sampled, shapes, locations.xy, columns)
+    else:
+        original, twin_notes = find_twins(frame, sampled, locations.xy, columns)
+    bounds = zip(call.suppressed, suppression[1:], strict=False)
+    columns = keys.columns | {end: v for end, v in bounds if isinstance(end, str)} | columns
     predicted = ~sampled & ~np.any(list(gaps.values()), axis=0)
-    extrapolated, far_notes = _extrapolated(design, design[sampled], predicted, terms, frame.index)
-    notes += missing_code_notes(columns, frame.index) + twin_notes + far_notes
+    extrapolated, far_notes = find_extrapolated(
+        design, design[sampled], predicted, terms, frame.index
+    )
+    notes += twin_notes + far_notes
     return Inputs(
         call,
         formula,
@@ -189,18 +216,36 @@ def read_inputs(frame: pd.DataFrame, call: Call, locations: Locations | None = N
         notes + _gap_notes(gaps, frame.index),
         original,
         extrapolated,
+        keys,
+        suppression,
     )
+
+
+def _table_notes(call: Call, keys: CellKeys) -> list[str]:
+    if not keys.periods.overlap or not call.method.borrows_across_periods:
+        return []
+    return [
+        f"The periods in column {call.time!r} overlap ({listing(keys.periods.labels, 3)}), so they "
+        "share data, but the model takes them as separate evidence and its intervals are too "
+        "narrow. Keep only periods that do not overlap."
+    ]
 
 
 def read_added(fitted: Inputs, other: pd.DataFrame, coords: Any) -> Inputs:
     """Rows to predict, all non-sampled, coded like the fitted ones."""
     _require_within_limit(other)
     factors = fitted.formula.factors(other)
-    locations = locate_like(fitted.locations, places_from(other, coords))
+    places = places_from(other, coords)
+    area = first_rows(shape_codes(places)) if fitted.call.has_keys else np.arange(len(other))
+    locations = _located(places, area, partial(locate_like, fitted.locations))
     design, _, unseen = fitted.formula.matrix(factors)
+    for name in fitted.call.strata:
+        known, found = fitted.keys.columns[name], key_labels(other, name, "strata")
+        seen = [known.labels[k] for k in np.unique(known.codes[fitted.sampled])]
+        unseen |= ~np.isin(found.labels, seen)[found.codes]
     gaps, nothing = _gaps(factors.missing, locations, unseen), np.full(len(other), np.nan)
     usable = ~np.any(list(gaps.values()), axis=0)
-    extrapolated, far_notes = _extrapolated(
+    extrapolated, far_notes = find_extrapolated(
         design, fitted.design[fitted.sampled], usable, fitted.terms, other.index
     )
     notes = missing_code_notes(factors.used, other.index) + far_notes
@@ -216,4 +261,6 @@ def read_added(fitted: Inputs, other: pd.DataFrame, coords: Any) -> Inputs:
         notes=notes + _gap_notes(gaps, other.index),
         original=np.arange(len(other)),
         extrapolated=extrapolated,
+        keys=replace(CellKeys.of_map(len(other)), area=area),
+        suppression=Suppression.none(len(other)),
     )

@@ -9,9 +9,10 @@ import pandas as pd
 import shapely
 from scipy.spatial import cKDTree
 
-from svgeo._errors import listing, name_rows
+from svgeo._errors import InputError, listing, name_rows
 from svgeo._geography.locations import geometry_of
 from svgeo._geography.sameness import first_rows, row_codes, same_shape
+from svgeo._inputs.cell_keys import CellKeys
 from svgeo._inputs.expressions import Categories
 
 _IDENTIFIER = re.compile(r"(^|_|geo|object)id(\d*$|_)|code|fips|key|^index$|^level_0$", re.I)
@@ -131,3 +132,29 @@ def find_twins(
             "area's years or age groups. Then pass time= or strata=, or keep one row for each area."
         )
     return original, notes
+
+
+def refuse_twin_areas(
+    frame: pd.DataFrame,
+    keys: CellKeys,
+    sampled: np.ndarray,
+    shapes: np.ndarray,
+    xy: np.ndarray,
+    columns: dict[str, Any],
+) -> None:
+    """The same search in a table, where two areas are twins if all their cells hold equal data."""
+    values = [v.codes if isinstance(v, Categories) else v for v in columns.values()]
+    cells = row_codes(keys.periods.codes, keys.stratum, *values)
+    signature = np.zeros(len(frame), np.uint64)
+    np.add.at(signature, keys.area[sampled], pd.util.hash_array(cells[sampled]))
+    rows = np.unique(keys.area[sampled])
+    sizes = np.bincount(keys.area[sampled], values[0][sampled], len(frame))
+    original = _find_copies(frame, rows, shapes, xy, [sizes, signature], columns | keys.columns)
+    copies = (original != np.arange(len(frame)))[keys.area]
+    if copies.any():
+        firsts = frame.index[np.unique(original[keys.area[copies]])]
+        raise InputError(
+            "The same area appears more than once with the same data: "
+            f"{name_rows(frame.index, copies)} repeat the area of index {listing(firsts)}. Drop "
+            "the copies, or dissolve an area's parts before you attach the table."
+        )

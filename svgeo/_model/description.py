@@ -12,6 +12,12 @@ class Model:
     ----------
     formula, family, method, kernel, adaptive, distance, mse, n_boot, seed, level, prefix
         The arguments of the fit, in their standard spelling.
+    area, time, strata, suppressed, per
+        The same for a table. ``strata`` is a tuple of columns, and ``suppressed`` is empty if no
+        range was given.
+    periods : tuple of str
+        The periods of the fit, in order. Where each period is fitted on its own, the bandwidth,
+        the scores and the constant model below are those of the latest.
     bandwidth : float
         In ``bandwidth_unit``. It is ``inf`` where the coefficients are the same everywhere.
     bandwidth_unit : str
@@ -26,8 +32,9 @@ class Model:
         The constant model: "intercept", each term, and "nu".
     terms : mapping
         Each term, and the suffix of its ``beta_`` and ``se_`` columns.
-    n_areas, n_sampled : int
-        Rows in the frame, and rows in the likelihood.
+    n_rows, n_areas, n_sampled : int
+        Rows in the frame, the areas that they cover, and rows in the likelihood. Without ``time``
+        or ``strata``, each row is an area.
     neighbours : float
         Median sum of kernel weights: how many areas' worth of data a typical local fit uses.
     effective_parameters : float
@@ -77,3 +84,10 @@ class Model:
     details: Mapping[str, float]
     notes: tuple[str, ...] = field(repr=False)
     version: str
+    n_rows: int = 0
+    area: str | None = None
+    time: str | None = None
+    strata: tuple[str, ...] = ()
+    periods: tuple[str, ...] = field(default=(), repr=False)
+    suppressed: tuple[float | str, ...] = ()
+    per: float = 1.0

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from svgeo._model.families import Family
+from svgeo._model.local.breakdown import Breakdown
 
 Record = TypeVar("Record")
 
@@ -21,7 +22,8 @@ def take_rows(record: Record, rows: np.ndarray) -> Record:
 class Observations:
     """Checked data, with one row for each value to estimate.
 
-    A non-sampled row has ``n`` zero, and its response is ignored.
+    A row is an area, or a cell of a table: one area in one period and stratum. A non-sampled row
+    has ``n`` zero, and its response is ignored.
     """
 
     family: Family
@@ -31,11 +33,42 @@ class Observations:
     terms: tuple[str, ...]
     area: np.ndarray  # each row's position in the Geography
     added: np.ndarray  # rows given to ``predict``, which must leave the fit to the others as it was
+    period: np.ndarray  # each row's position in ``times``
+    stratum: np.ndarray
+    times: tuple[float, ...]
+    hidden: np.ndarray  # rows whose count is suppressed; their response is only a rough value
+    low: np.ndarray  # a count from ``low`` to ``high`` is suppressed; NaN where none would be
+    high: np.ndarray
+    breakdown: Breakdown | None = None  # the published cells, once they are pooled into areas
+
+    @classmethod
+    def of_map(
+        cls, family: Family, response: Any, n: Any, design: Any, terms: Any, added: np.ndarray
+    ) -> "Observations":
+        """One exact datum for each area."""
+        zeros, unbounded = np.zeros(len(n), int), np.full(len(n), np.nan)
+        keys = np.arange(len(n)), added, zeros, zeros, (0.0,)
+        return cls(family, response, n, design, terms, *keys, zeros > 0, unbounded, unbounded)
+
+    @property
+    def has_periods(self) -> bool:
+        return bool(np.ptp(self.period))
+
+    @property
+    def has_strata(self) -> bool:
+        return bool(np.ptp(self.stratum))
 
     def canonical_order(self, geography: "Geography", rows: np.ndarray) -> np.ndarray:
         """These rows in an order that depends on the data alone: not on row order or the CRS."""
         response = np.where(self.n > 0, self.response, 0)
-        keys = [*geography.points[self.area].T, *self.design.T[::-1], self.n, response]
+        keys = [
+            self.stratum,
+            self.period,
+            *geography.points[self.area].T,
+            *self.design.T[::-1],
+            self.n,
+            response,
+        ]
         return rows[np.lexsort([key[rows] for key in keys])]
 
 

@@ -1,6 +1,7 @@
 """The arguments of ``fit`` that a method needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -13,3 +14,6 @@ class Options:
     n_boot: int = 200
     seed: int = 0
     approximate: bool | None = None  # None uses anchors where they save time
+    by_period: bool = False  # whether a method that can borrow across periods is kept from it
+    #: ``Fit.state`` of an earlier fit to the same data, which spares a refit its searches.
+    state: dict[str, Any] = field(default_factory=dict)

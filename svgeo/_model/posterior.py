@@ -1,6 +1,7 @@
 """What every method gives back: a posterior for each row, and an account of how it was fitted."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -50,6 +51,7 @@ class Fit:
     mse: np.ndarray
     prior_mean: np.ndarray
     tau: np.ndarray
+    own_n: np.ndarray  # the size of the data that update the prior, which sets the shrinkage
     beta: np.ndarray
     se: np.ndarray
     left_out_mean: np.ndarray  # the prior when the row's own datum is left out
@@ -65,8 +67,33 @@ class Fit:
     approximate: bool = False
     approximation_error: float | None = None
     details: dict[str, float] = field(default_factory=dict)
+    state: dict[str, Any] = field(default_factory=dict)  # JSON-safe; see ``Options.state``
+    failed_periods: dict[int, str] = field(default_factory=dict)  # each with its reason
 
     def take(self, rows: np.ndarray) -> "Fit":
         flags = {word: mask[rows] for word, mask in self.flags.items()}
         posterior = take_rows(self.posterior, rows)
         return replace(take_rows(self, rows), posterior=posterior, flags=flags)
+
+
+def join_fits(parts: list[tuple[np.ndarray, Fit]], size: int) -> Fit:
+    """One fit from those of separate rows, described as the last is. Other rows get NaN."""
+
+    def gathered(arrays: list[np.ndarray], fill: Any = np.nan) -> np.ndarray:
+        whole = np.full((size, *arrays[0].shape[1:]), fill)
+        whole[np.concatenate([rows for rows, _ in parts])] = np.concatenate(arrays)
+        return whole
+
+    fits = [fit for _, fit in parts]
+    last, errors = fits[-1], [fit.approximation_error for fit in fits if fit.approximate]
+    names = [item.name for item in fields(Fit) if isinstance(getattr(last, item.name), np.ndarray)]
+    arrays: Any = {name: gathered([getattr(fit, name) for fit in fits]) for name in names}
+    moments = (gathered([getattr(fit.posterior, m) for fit in fits]) for m in ("mean", "variance"))
+    return replace(
+        last,
+        posterior=Posterior(last.posterior.family, *moments),
+        flags={word: gathered([fit.flags[word] for fit in fits], False) for word in last.flags},
+        approximate=bool(errors),
+        approximation_error=max((error or 0.0 for error in errors), default=None),
+        **arrays,
+    )

@@ -5,11 +5,17 @@ from svgeo._model.methods import method_named
 
 
 def methods_paragraph(model: Model) -> str:
-    sentences = [method_named(model.method).account(model), _uncertainty(model)]
-    if model.n_sampled < model.n_areas:
+    method, is_table = method_named(model.method), model.time or model.strata
+    sentences = [method.account(model), *([method.table_account(model)] if is_table else [])]
+    if model.suppressed:
         sentences.append(
-            f"Of {model.n_areas:,} areas, {model.n_sampled:,} had data in the fit; any estimate "
-            "for the others is a prediction from the model alone."
+            "Each suppressed count entered the likelihood as the probability of its range."
+        )
+    sentences.append(_uncertainty(model))
+    if model.n_sampled < model.n_rows:
+        sentences.append(
+            f"Of {model.n_rows:,} {'cells' if is_table else 'areas'}, {model.n_sampled:,} had data "
+            "in the fit; any estimate for the others is a prediction from the model alone."
         )
     if model.approximate:
         sentences.append("Local parameters were fitted at anchor points and interpolated.")

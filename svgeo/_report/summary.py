@@ -81,9 +81,39 @@ def _bandwidth(model: Model, origin: str) -> str:
     )
 
 
-def _facts(model: Model, estimate: np.ndarray, sampled: np.ndarray) -> Table:
+def _table_facts(model: Model) -> Table:
+    facts, periods = [], model.periods
+    if model.time:
+        facts.append(
+            ["Periods", f"{len(periods):,} in {model.time}: {periods[0]} to {periods[-1]}"]
+        )
+    if model.strata:
+        facts.append(["Strata", ", ".join(model.strata)])
+    if model.time or model.strata:
+        facts.append(["Table", method_named(model.method).table_account(model)])
+    if model.suppressed:
+        low, high = (f"{end:g}" if isinstance(end, float) else end for end in model.suppressed)
+        facts.append(["Suppressed", f"a withheld count is fitted as lying from {low} to {high}"])
+    if model.per != 1:
+        facts.append(["Scale", f"estimates are per {model.per:,.15g}"])
+    return facts
+
+
+def _period_bandwidths(frame: pd.DataFrame, model: Model) -> str:
+    """Where each period has a fit of its own, the range of their bandwidths."""
+    periods = record.stored(frame)["inputs"].get("state", {}).get("periods", [])
+    widths = [float(state["bandwidth"]) for state in periods if state]
+    if len(widths) < 2:
+        return ""
+    ends = f"{_number(min(widths))} to {_number(max(widths))} {model.bandwidth_unit}"
+    return f"{ends} over the periods; in the latest, "
+
+
+def _facts(frame: pd.DataFrame, model: Model, estimate: np.ndarray, sampled: np.ndarray) -> Table:
     method, lacking = method_named(model.method), int(np.isnan(estimate).sum())
     areas = f"{sampled.sum():,} sampled, {len(estimate) - sampled.sum() - lacking:,} non-sampled"
+    if model.time or model.strata:
+        areas = f"{model.n_areas:,}, in {len(estimate):,} cells: {areas}"
     mse = {"bootstrap": f"hybrid bootstrap, {model.n_boot:,} replicates"} | {
         "naive": "naive: it leaves out parameter error, and is too small",
         "posterior": "posterior variance",
@@ -92,9 +122,10 @@ def _facts(model: Model, estimate: np.ndarray, sampled: np.ndarray) -> Table:
         ["Model", f"{model.formula}  ({model.family})"],
         ["Method", f"{method.name}: {method.title}"],
         ["Areas", areas + (f", {lacking:,} with no estimate" if lacking else "")],
+        *_table_facts(model),
     ]
     if origin := method.bandwidth_origin(model):
-        facts.append(["Bandwidth", _bandwidth(model, origin)])
+        facts.append(["Bandwidth", _period_bandwidths(frame, model) + _bandwidth(model, origin)])
     details = dict(model.details)
     if "neighbour_links" in details:
         links, parts, islands = map(details.pop, ("neighbour_links", "map_parts", "islands"))
@@ -104,7 +135,9 @@ def _facts(model: Model, estimate: np.ndarray, sampled: np.ndarray) -> Table:
         named = (f"{k.replace('_', ' ')} {_number(v)}" for k, v in details.items())
         facts.append(["Details", "; ".join(named)])
     score = f"{model.cv_score:,.2f}"
-    if model.cv_score != model.constant_cv_score:
+    if _period_bandwidths(frame, model):
+        score += " in the latest period"
+    if abs(model.cv_score - model.constant_cv_score) > 0:
         score += (
             f", against {model.constant_cv_score:,.2f} for the constant model; higher is better"
         )
@@ -117,7 +150,17 @@ def _facts(model: Model, estimate: np.ndarray, sampled: np.ndarray) -> Table:
     return facts
 
 
+def _row_word(model: Model) -> str:
+    return "cell" if model.time or model.strata else "area"
+
+
 def _parameters(frame: pd.DataFrame, model: Model) -> Table:
+    if np.isnan(model.constant.get("nu", np.nan)):  # One regression for the whole table.
+        table = [["Parameter", "estimate", "standard error"]]
+        for term, suffix in model.terms.items():
+            pair = (result_values(frame, model.prefix, f"{k}_{suffix}") for k in ("beta", "se"))
+            table.append([term, *(_number(pd.Series(column).median()) for column in pair)])
+        return table
     table = [["Parameter", "constant", "local min", "25%", "median", "75%", "max"]]
     columns = {term: f"beta_{suffix}" for term, suffix in model.terms.items()} | {"nu": "nu"}
     for term, suffix in columns.items():
@@ -138,22 +181,26 @@ def _precision(
         for suffix in ("direct", "estimate", "rmse", "cv")
     )
     # At the direct value itself, an area with no events would seem to have no error.
-    direct_error = np.sqrt(call.family.variance(estimate) / n)
-    meets = (np.sqrt(call.family.variance(direct) / n) < cv_threshold * np.abs(direct)).sum()
+    direct_error, own_error = (
+        model.per * np.sqrt(call.family.variance(values / model.per) / n)
+        for values in (estimate, direct)
+    )
+    meets = (own_error < cv_threshold * np.abs(direct)).sum()
+    unit = _row_word(model)
     table = [
-        ["Sampled areas", "direct", "model"],
+        [f"Sampled {unit}s", "direct", "model"],
         ["Median RMSE", _number(np.median(direct_error)), _number(np.median(rmse))],
         [f"With CV under {cv_threshold:.0%}", f"{meets:,}", f"{(cv < cv_threshold).sum():,}"],
     ]
     change = np.median(rmse / direct_error) - 1
     side = "below" if change < 0 else "above"
-    return table, f"the typical area's RMSE is {abs(change):.0%} {side} its direct estimate's"
+    return table, f"the typical {unit}'s RMSE is {abs(change):.0%} {side} its direct estimate's"
 
 
 def summarise(frame: pd.DataFrame, cv_threshold: float) -> Summary:
     model = record.require_model(frame)
     sampled = result_values(frame, model.prefix, "sampled") > 0
-    facts = _facts(model, result_values(frame, model.prefix, "estimate"), sampled)
+    facts = _facts(frame, model, result_values(frame, model.prefix, "estimate"), sampled)
     tables, remarks = [_parameters(frame, model)], []
     if edited := check_unedited(frame):
         remarks.append(edited)
@@ -161,12 +208,13 @@ def summarise(frame: pd.DataFrame, cv_threshold: float) -> Summary:
         table, gain = _precision(frame, model, sampled, cv_threshold)
         facts.append(["Precision", gain])
         tables.append(table)
-    if len(frame) != model.n_areas:
-        remarks.append(f"The model was fitted to {model.n_areas:,} rows; these are {len(frame):,}.")
+    if len(frame) != model.n_rows:
+        remarks.append(f"The model was fitted to {model.n_rows:,} rows; these are {len(frame):,}.")
     remarks += method_named(model.method).remarks(model)
     flags = flag_masks(column_of(frame, f"{model.prefix}flag", "a result of the fit"))
     remarks += [
-        f"{rows.sum():,} area{'' if rows.sum() == 1 else 's'} flagged '{word}'. {MEANINGS[word]}"
+        f"{rows.sum():,} {_row_word(model)}{'' if rows.sum() == 1 else 's'} flagged '{word}'. "
+        + MEANINGS[word]
         for word, rows in flags.items()
         if rows.any()
     ]

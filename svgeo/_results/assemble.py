@@ -1,6 +1,7 @@
 """Arrays to result columns, put beside the user's own without touching them."""
 
 import copy
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,19 @@ from svgeo._inputs.expressions import column_of
 from svgeo._inputs.formula import field_suffixes
 from svgeo._inputs.rows import Inputs
 from svgeo._model.description import Model
+from svgeo._model.families import family_named
 from svgeo._model.families.base import precision_of
-from svgeo._model.posterior import Fit
+from svgeo._model.posterior import Fit, Posterior
 from svgeo._results import record
-from svgeo._results.columns import CORE, OPTIONAL, term_suffixes
+from svgeo._results.answer import Answer
+from svgeo._results.columns import CORE, OPTIONAL, POWERS_OF_PER, term_suffixes
 from svgeo._results.edits import result_ranges
 from svgeo._results.flags import flag_text
 
 
 def result_columns(inputs: Inputs, fitted: Fit) -> dict[str, np.ndarray]:
     """The result columns for all the rows of the frame, named without their prefix."""
-    usable, sampled, rows = inputs.usable, inputs.sampled, inputs.modelled
+    usable, sampled = inputs.usable, inputs.sampled
     rmse = np.sqrt(fitted.mse)
     lower, upper = fitted.posterior.interval(inputs.call.level)
     size = np.abs(fitted.posterior.mean)
@@ -29,20 +32,22 @@ def result_columns(inputs: Inputs, fitted: Fit) -> dict[str, np.ndarray]:
         "estimate": fitted.posterior.mean,
         "mse": fitted.mse,
         "rmse": rmse,
-        "cv": np.divide(rmse, size, out=np.full(len(size), np.inf), where=size > 0),
+        "cv": np.divide(rmse, size, out=np.full(len(size), np.inf), where=size != 0),
         "lower": lower,
         "upper": upper,
         "posterior_sd": np.sqrt(fitted.posterior.variance),
         "prior_mean": fitted.prior_mean,
-        "shrinkage": 1 / (1 + np.where(sampled, inputs.n, 0)[rows] * fitted.tau),
-        "nu": precision_of(fitted.tau),
+        "shrinkage": 1 / (1 + fitted.own_n * fitted.tau),
+        "nu": np.where(np.isnan(fitted.tau), np.nan, precision_of(fitted.tau)),
     }
     for kind, values in (("beta", fitted.beta), ("se", fitted.se)):
         for k, suffix in enumerate(field_suffixes(inputs.terms).values()):
             modelled[f"{kind}_{suffix}"] = values[:, k]
     flags = {word: inputs.on_rows(mask, False) for word, mask in fitted.flags.items()}
+    estimated = usable & ~flags.get("period_not_fitted", np.zeros(len(usable), bool))
     flags |= inputs.gaps | {
-        "non_sampled": usable & ~sampled,
+        "non_sampled": estimated & ~sampled,
+        "suppressed": inputs.suppression.hidden,
         "duplicate": inputs.duplicated,
         "extrapolated": inputs.extrapolated,
         "controlled": inputs.controlled,
@@ -53,11 +58,10 @@ def result_columns(inputs: Inputs, fitted: Fit) -> dict[str, np.ndarray]:
         columns[suffix][exact] = inputs.direct[exact]
     for suffix in ("mse", "rmse", "cv", "posterior_sd", "shrinkage"):
         columns[suffix][exact] = 0.0
-    return (
-        {"direct": inputs.direct}
-        | columns
-        | {"sampled": sampled, "flag": flag_text(flags, len(usable))}
-    )
+    columns = {"direct": inputs.direct} | columns
+    for suffix in columns.keys() & POWERS_OF_PER:
+        columns[suffix] = columns[suffix] * inputs.call.per ** POWERS_OF_PER[suffix]
+    return columns | {"sampled": sampled & estimated, "flag": flag_text(flags, len(usable))}
 
 
 def _recorded_columns(frame: pd.DataFrame) -> list[str]:
@@ -109,14 +113,18 @@ def with_columns(
 
 
 def with_new_fit(
-    frame: pd.DataFrame, columns: dict[str, np.ndarray], model: Model, inputs: dict[str, Any]
+    frame: pd.DataFrame,
+    columns: dict[str, np.ndarray],
+    model: Model,
+    inputs: dict[str, Any],
+    answer: Answer | None = None,
 ) -> pd.DataFrame:
     """A copy with these results and their record, in place of an earlier fit's."""
     result = with_columns(frame, model.prefix, columns, new_fit=True)
     owned = _owned_after(frame, result, model.prefix, columns)
     ranges = result_ranges(columns)
     result.attrs[record.KEY] = record.make_record(
-        model, inputs=inputs, columns=owned, ranges=ranges
+        model, inputs=inputs, columns=owned, ranges=ranges, answer=answer and asdict(answer)
     )
     return result
 
@@ -129,3 +137,17 @@ def _owned_after(frame: pd.DataFrame, result: pd.DataFrame, prefix: str, added: 
 def result_values(frame: pd.DataFrame, prefix: str, suffix: str) -> np.ndarray:
     column = column_of(frame, prefix + suffix, "a result of the fit; fit again to restore it")
     return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def model_values(frame: pd.DataFrame, suffix: str) -> np.ndarray:
+    """A result column on the model's own scale, with ``per`` undone."""
+    model = record.require_model(frame)
+    return result_values(frame, model.prefix, suffix) / model.per ** POWERS_OF_PER.get(suffix, 0)
+
+
+def stored_posterior(frame: pd.DataFrame) -> Posterior:
+    """Each row's posterior on the model's own scale, from its result columns."""
+    family = family_named(record.require_model(frame).family)
+    return Posterior(
+        family, model_values(frame, "estimate"), model_values(frame, "posterior_sd") ** 2
+    )

@@ -31,10 +31,25 @@ OPTIONAL = {
     "benchmarked": "Benchmarked estimate",
     "excess_mse": "MSE added by benchmarking",
     "exceedance": "Probability of exceeding the threshold",
+    "reliable": "Whether the estimate meets the rule of reliability",
+    "events": "Published events behind the estimate",
+    "size": "Exposure, trials or respondents behind the estimate",
+    "total": "Estimated total",
+    "total_lower": "Lower end of the total's interval",
+    "total_upper": "Upper end of the total's interval",
+    "prob_increase": "Probability of an increase",
+    "rank": "Rank, with 1 the highest",
+    "rank_lower": "Highest plausible rank",
+    "rank_upper": "Lowest plausible rank",
+    "prob_top": "Probability of being among the highest",
     "input_size": "Exposure, trials or sampling error given to the fit",
     "input_x": "Longitude or x of the point given to the fit",
     "input_y": "Latitude or y of the point given to the fit",
 }
+#: The columns that ``per`` scales, and the power of it by which it does.
+POWERS_OF_PER = dict.fromkeys(
+    ["direct", "estimate", "rmse", "lower", "upper", "posterior_sd", "prior_mean", "benchmarked"], 1
+) | {"mse": 2, "excess_mse": 2}
 
 
 def describe(suffix: str) -> str | None:

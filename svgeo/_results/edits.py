@@ -38,7 +38,8 @@ def _edited(frame: pd.DataFrame, model: record.Model) -> tuple[list[str], np.nda
         if not any(rows.any() for rows in faults.values()):
             estimate, rmse = values["estimate"], values["rmse"]
             family, variance = family_named(model.family), values["posterior_sd"] ** 2
-            lower, upper = Posterior(family, estimate, variance).interval(model.level)
+            posterior = Posterior(family, estimate / model.per, variance / model.per**2)
+            lower, upper = (end * model.per for end in posterior.interval(model.level))
             implied = {
                 "estimate": (np.abs(estimate), rmse / values["cv"], 0),
                 "mse": (values["mse"], rmse**2, 0),

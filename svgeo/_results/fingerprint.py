@@ -8,8 +8,8 @@ import pandas as pd
 
 from svgeo._errors import InputError, listing
 from svgeo._geography.centroids import earth_centred
-from svgeo._geography.contiguity import contiguity
 from svgeo._inputs.expressions import Categories
+from svgeo._inputs.model_input import row_links
 from svgeo._inputs.rows import Inputs
 
 _SKETCHES = 4
@@ -45,7 +45,8 @@ def _hashes(inputs: Inputs) -> tuple[dict[str, np.ndarray], np.ndarray]:
 def graph_digest(frame: pd.DataFrame, inputs: Inputs) -> str | None:
     if inputs.call.graph is None:
         return None
-    links, rows = contiguity(frame, inputs.call.graph).tocoo(), _hashes(inputs)[1]
+    links, rows = row_links(frame, inputs).tocoo(), np.zeros(len(frame), np.uint64)
+    np.add.at(rows, inputs.keys.area, _hashes(inputs)[1])
     return f"{int(_mix(rows[links.row] + _mix(rows[links.col])).sum()):016x}"
 
 

@@ -7,6 +7,11 @@ from svgeo._results.columns import FLAG_SEPARATOR
 
 MEANINGS = {
     "non_sampled": "No data of their own; the estimate is a prediction from the model.",
+    "suppressed": "The count is known only to lie in the suppressed range. The fit uses that, and "
+    "there is no direct estimate.",
+    "period_not_fitted": "No estimate, because this period, or this stratum in it, has too little "
+    "data to be fitted on its own. Only method='car', with data in two or more periods, forecasts "
+    "and fills gaps.",
     "boundary": "The data nearby vary no more than sampling noise, so \N{GREEK SMALL LETTER NU} is "
     "infinite and the estimate is the prior mean. The naive MSE is zero there: quote the "
     "bootstrap MSE or the interval.",

@@ -11,8 +11,21 @@ Record = dict[str, Any]
 
 
 def _to_version_2(record: Record) -> Record:
-    # A version 1 record does not know the ranges of its results.
-    return {"ranges": {}} | record
+    """Version 1 knew one map with one exact count for each area, and kept no ranges of results."""
+    model = record["model"]
+    table: Record = {
+        "area": None,
+        "time": None,
+        "strata": [],
+        "periods": [],
+        "suppressed": [],
+        "per": 1.0,
+    }
+    added = {
+        "model": table | {"n_rows": model["n_areas"]} | model,
+        "inputs": {"state": {}} | record["inputs"],
+    }
+    return {"ranges": {}, "answer": None} | record | added
 
 
 _STEPS: tuple[Callable[[Record], Record], ...] = (_to_version_2,)

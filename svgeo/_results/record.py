@@ -11,6 +11,7 @@ import pandas as pd
 
 from svgeo._errors import InputError
 from svgeo._model.description import Model
+from svgeo._results.answer import Answer
 from svgeo._results.migrations import FORMAT_VERSION, migrate
 
 KEY = "svnef"
@@ -29,9 +30,10 @@ def _json_safe(value: Any) -> Any:
 
 def make_record(model: Model, **parts: Any) -> dict[str, Any]:
     """The parts are ``inputs``, which a refit needs; the ``columns`` that svgeo owns in the
-    frame; and their ``ranges``.
+    frame; their ``ranges``; and the ``answer``, if the frame holds one and not a fit.
     """
     described = {item.name: getattr(model, item.name) for item in fields(Model)}
+    described["suppressed"] = [[end] if isinstance(end, str) else end for end in model.suppressed]
     return _json_safe({"format_version": FORMAT_VERSION, "model": described} | parts)
 
 
@@ -53,12 +55,22 @@ _READERS: dict[Any, Any] = {
     bool: _exactly(bool),
     int: _exactly(int),
     float: float,
+    int | None: lambda value: None if value is None else _exactly(int)(value),
+    str | None: lambda value: None if value is None else _exactly(str)(value),
+    # A name is stored in a list of its own, since JSON holds an infinite bound as text.
+    tuple[float | str, ...]: lambda value: tuple(
+        _exactly(str)(end[0]) if isinstance(end, list) else float(end) for end in value
+    ),
     float | None: lambda value: None if value is None else float(value),
     Mapping[str, float]: _mapping_of(float),
     Mapping[str, str]: _mapping_of(_exactly(str)),
     tuple[str, ...]: lambda value: tuple(map(_exactly(str), value)),
     tuple[tuple[float, float], ...]: lambda value: tuple((float(b), float(s)) for b, s in value),
 }
+
+
+def _read(kind: Any, values: Any) -> Any:
+    return kind(**{item.name: _READERS[item.type](values[item.name]) for item in fields(kind)})
 
 
 def damaged(error: Exception) -> InputError:
@@ -77,8 +89,9 @@ def read_model(record: Any) -> Model:
             _exactly(dict)(record["inputs"])
             _READERS[tuple[tuple[float, float], ...]](record["ranges"].values())
             _READERS[tuple[str, ...]](_exactly(list)(record["columns"]))
-            values = record["model"]
-            return Model(**{f.name: _READERS[f.type](values[f.name]) for f in fields(Model)})
+            if record["answer"] is not None:
+                _read(Answer, record["answer"])
+            return _read(Model, record["model"])
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise damaged(error) from error
     raise InputError(
@@ -119,3 +132,9 @@ def stored(frame: pd.DataFrame) -> dict[str, Any]:
     """The frame's checked record in the current format, for reading only."""
     require_model(frame)
     return migrate(frame.attrs[KEY])
+
+
+def optional_answer(frame: pd.DataFrame) -> Answer | None:
+    """The question that the frame answers; None for a fit, or if there is no readable record."""
+    values = stored(frame)["answer"] if optional_model(frame) else None
+    return None if values is None else _read(Answer, values)

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from svgeo._errors import InputError, SvgeoError
-from svgeo._geography.locations import Locations, locate_like
+from svgeo._geography.locations import Locations
 from svgeo._inputs.arguments import Call, checked_call
 from svgeo._inputs.rows import Inputs, read_inputs
-from svgeo._inputs.values import is_column_pair, places_from
+from svgeo._inputs.values import is_column_pair
 from svgeo._model.methods import method_named
 from svgeo._results import record
 from svgeo._results.fingerprint import changed, fingerprint, graph_digest, require_unchanged
 
 
-def describe_inputs(frame: pd.DataFrame, inputs: Inputs) -> dict[str, Any]:
+def describe_inputs(frame: pd.DataFrame, inputs: Inputs, state: dict[str, Any]) -> dict[str, Any]:
     call, locations = inputs.call, inputs.locations
     return {
         "size_argument": call.size_argument,
@@ -29,6 +29,7 @@ def describe_inputs(frame: pd.DataFrame, inputs: Inputs) -> dict[str, Any]:
         "graph": graph_digest(frame, inputs),
         "approximate": call.options.approximate,
         "fingerprint": fingerprint(inputs),
+        "state": state,
     }
 
 
@@ -39,8 +40,9 @@ def stored_call(frame: pd.DataFrame, graph: Any = None) -> Call:
         raise InputError("These are predictions. Call this method on the fitted frame instead.")
     bandwidth = method_named(model.method).fitted_bandwidth(model)
     names = ["family", "method", "kernel", "adaptive", "distance", "n_boot", "seed", "level"]
+    names += ["area", "time", "strata", "per"]
     try:
-        return checked_call(
+        call = checked_call(
             model.formula,
             {stored["size_argument"]: stored["size_column"] or f"{model.prefix}input_size"},
             **{name: getattr(model, name) for name in names},
@@ -50,8 +52,10 @@ def stored_call(frame: pd.DataFrame, graph: Any = None) -> Call:
             moe_level=stored["moe_level"],
             coords=stored["coords"],
             graph=graph,
+            suppressed=model.suppressed or None,
             approximate="auto" if stored["approximate"] is None else stored["approximate"],
         )
+        return replace(call, options=replace(call.options, state=dict(stored["state"])))
     except (KeyError, TypeError) as error:
         raise record.damaged(error) from error
 
@@ -72,8 +76,7 @@ def _restore(frame: pd.DataFrame, call: Call, stored: dict[str, Any], needs_grap
     frame_of_reference = Locations(np.zeros(0), call.distance, stored["on_earth"], stored["crs"])
     points = [f"{call.prefix}input_{axis}" for axis in "xy"] if stored["own_points"] else None
     try:
-        locations = locate_like(frame_of_reference, places_from(frame, points or call.coords))
-        inputs = read_inputs(frame, call, locations)
+        inputs = read_inputs(frame, call, frame_of_reference, points)
     except InputError as error:
         raise changed(str(error).rstrip(".")) from error
     if stored["size_column"] is None:

@@ -1,9 +1,10 @@
 """``benchmark``: regions, weights and targets from the frame; two columns back."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,51 +14,82 @@ from svgeo._errors import InputError, choose, listing, name_rows, warn
 from svgeo._inputs.expressions import Categories, categories_of
 from svgeo._inputs.model_input import model_input
 from svgeo._inputs.numbers import to_numbers
+from svgeo._inputs.periods import period_label
 from svgeo._inputs.rows import Inputs
 from svgeo._inputs.values import numbers_from, series_from
+from svgeo._model.hidden_counts import hidden_count
 from svgeo._model.inference.benchmarking import Constraint
-from svgeo._results.assemble import require_free, result_values, with_columns
+from svgeo._results.assemble import model_values, require_free, with_columns
 from svgeo._results.edits import check_unedited
 from svgeo._results.flags import flag_masks, flag_text
 from svgeo._results.restore import restore_inputs
 
 
-def _regions(frame: pd.DataFrame, by: Any, usable: np.ndarray) -> Categories:
-    if by is None:
-        return Categories(np.zeros(usable.sum(), int), ["the whole map"])
-    values, label = series_from(frame, by, "by")
-    regions = categories_of(values)
-    lacking = (regions.codes < 0) & usable
-    if lacking.any():
-        raise InputError(
-            f"The region, {label}, is missing in {name_rows(frame.index, lacking)}. Fill it in."
-        )
-    present, codes = np.unique(regions.codes[usable], return_inverse=True)
-    return Categories(codes, [regions.labels[k] for k in present])
+class _Groups(NamedTuple):
+    """The sets of modelled rows that each have a constraint: regions, in each period."""
+
+    codes: np.ndarray
+    labels: list[Any]  # text, or a pair of region and period
+    keyed_by: str  # how a message should call the labels; empty if there is only the whole map
 
 
-def _targets(targets: Any, regions: Categories, has_regions: bool) -> np.ndarray:
-    if isinstance(targets, Real):
-        if len(regions.labels) > 1:
+def _groups(frame: pd.DataFrame, inputs: Inputs, by: Any, estimated: np.ndarray) -> _Groups:
+    keys, periods = {}, inputs.keys.periods
+    if by is not None:
+        values, label = series_from(frame, by, "by")
+        keys["region"] = regions = categories_of(values)
+        lacking = (regions.codes < 0) & estimated
+        if lacking.any():
             raise InputError(
-                "With by=, targets= needs one value for each region: a dict or a Series by region."
+                f"The region, {label}, is missing in {name_rows(frame.index, lacking)}. Fill it in."
             )
-        targets = dict.fromkeys(regions.labels, targets)
-    elif not has_regions or not isinstance(targets, Mapping | pd.Series):
-        raise InputError("targets= must be a number or, with by=, a dict or a Series by region.")
+    if inputs.call.time is not None:
+        keys["period"] = Categories(periods.codes, list(periods.labels))
+    if not keys:
+        return _Groups(np.zeros(inputs.modelled.sum(), int), ["the whole map"], "")
+    combined = np.column_stack([key.codes for key in keys.values()])
+    present, found = np.unique(combined[estimated], axis=0, return_inverse=True)
+    codes = np.zeros(len(frame), int)
+    codes[estimated] = found.ravel()
+    labels = [
+        tuple(key.labels[k] for key, k in zip(keys.values(), row, strict=True)) for row in present
+    ]
+    named = [label if len(keys) > 1 else label[0] for label in labels]
+    return _Groups(codes[inputs.modelled], named, " and ".join(keys))
+
+
+def _targets(targets: Any, groups: _Groups) -> np.ndarray:
+    if isinstance(targets, Real):
+        if len(groups.labels) > 1:
+            raise InputError(
+                f"targets= needs one value for each {groups.keyed_by}: a dict or a Series by "
+                f"{groups.keyed_by}."
+            )
+        return to_numbers(pd.Series([targets]), "targets=")
+    if not groups.keyed_by or not isinstance(targets, Mapping | pd.Series):
+        raise InputError(
+            "targets= must be a number or, with by= or periods, a dict or a Series by region, by "
+            "period, or by pairs of the two."
+        )
     given = pd.Series(targets)
-    keys = categories_of(given.index.to_series())
-    names = [keys.labels[code] if code >= 0 else "" for code in keys.codes]
+    names = [
+        tuple(map(period_label, key)) if isinstance(key, tuple) else period_label(key)
+        for key in given.index
+    ]
     values = dict(zip(names, to_numbers(given, "targets="), strict=True))
+    kind = groups.keyed_by.partition(" ")[0]
     faults = {
-        "regions with no target": [k for k in regions.labels if np.isnan(values.get(k, np.nan))],
-        "targets with no region": sorted(set(values) - set(regions.labels)),
-        "targets given twice": list(pd.Index(names)[pd.Index(names).duplicated()]),
+        f"{kind}s with no target": [k for k in groups.labels if np.isnan(values.get(k, np.nan))],
+        f"targets with no {kind}": sorted(set(values) - set(groups.labels), key=str),
+        "targets given twice": [name for name, count in Counter(names).items() if count > 1],
     }
     if any(faults.values()):
-        found = "; ".join(f"{kind}: {listing(keys)}" for kind, keys in faults.items() if keys)
-        raise InputError(f"The keys of targets= and by= do not match ({found}). Correct the keys.")
-    return np.array([values[label] for label in regions.labels])
+        found = "; ".join(f"{fault}: {listing(keys)}" for fault, keys in faults.items() if keys)
+        raise InputError(
+            f"The keys of targets= and the {groups.keyed_by} of the rows do not match ({found}). "
+            "Correct the keys."
+        )
+    return np.array([values[label] for label in groups.labels])
 
 
 def _weights(frame: pd.DataFrame, inputs: Inputs, weights: Any, needed: np.ndarray) -> np.ndarray:
@@ -83,10 +115,12 @@ def _weights(frame: pd.DataFrame, inputs: Inputs, weights: Any, needed: np.ndarr
 def _constraint(
     frame: pd.DataFrame, inputs: Inputs, weights: Any, by: Any, targets: Any, ratio: bool
 ) -> Constraint:
-    usable, regions = inputs.modelled, _regions(frame, by, inputs.modelled)
-    goals = None if targets is None else _targets(targets, regions, by is not None)
+    usable = inputs.modelled
+    estimated = usable & ~np.isnan(model_values(frame, "estimate"))
+    regions, per = _groups(frame, inputs, by, estimated), inputs.call.per
+    goals = None if targets is None else _targets(targets, regions) / per
     # Without an outside target, nothing is known of a non-sampled area to benchmark it to.
-    adjusted = inputs.sampled & usable if goals is None else usable
+    adjusted = inputs.sampled & estimated if goals is None else estimated
     shares = _weights(frame, inputs, weights, adjusted)[usable]
     totals = np.bincount(regions.codes, shares)
     empty = [regions.labels[k] for k in np.flatnonzero(totals == 0)]
@@ -98,11 +132,11 @@ def _constraint(
         low, high = inputs.call.family.bounds
         if ((goals < low) | (goals > high)).any():
             raise InputError(
-                f"targets= must lie between {low:g} and {high:g}: each is a weighted mean on the "
-                "scale of the estimates, not a total or a percentage."
+                f"targets= must lie between {low * per:g} and {high * per:g}: each is a weighted "
+                "mean on the scale of the estimates, not a total or a percentage."
             )
-        if not inputs.usable.all():
-            lacking = name_rows(frame.index, ~inputs.usable)
+        if not estimated[inputs.original].all():
+            lacking = name_rows(frame.index, ~estimated[inputs.original])
             warn(f"{lacking} have no estimate, so no part in the target.")
     shares /= np.where(totals > 0, totals, 1)[regions.codes]
     return Constraint(
@@ -112,6 +146,16 @@ def _constraint(
         None if goals is None else tuple(goals),
         ratio,
     )
+
+
+def completed_direct(frame: pd.DataFrame, inputs: Inputs) -> np.ndarray:
+    """The direct estimates, with each hidden count at its expected value within its range."""
+    family, direct, estimate = inputs.call.family, inputs.direct, model_values(frame, "estimate")
+    hidden, low, high = inputs.suppression
+    if (rows := hidden & ~np.isnan(estimate)).any():
+        n, eta = inputs.n[rows], family.link(estimate[rows])
+        direct[rows] = hidden_count(family, low[rows], high[rows], n, eta).mean / n
+    return direct
 
 
 def benchmark(
@@ -129,10 +173,10 @@ def benchmark(
     call, usable = inputs.call, inputs.modelled
     require_free(frame, call.prefix, ["benchmarked", "excess_mse"])
     constraint = _constraint(frame, inputs, weights, by, targets, ratio)
-    estimate = result_values(frame, call.prefix, "estimate")[usable]
-    if ratio and estimate.min() < 0:
+    estimate = model_values(frame, "estimate")[usable]
+    if ratio and (estimate < 0).any():
         raise InputError("how='ratio' needs estimates that are not negative. Use 'difference'.")
-    benchmarked = constraint.apply(estimate, inputs.direct[usable])
+    benchmarked = constraint.apply(estimate, completed_direct(frame, inputs)[usable])
     options = replace(call.options, n_boot=n_boot or call.options.n_boot)
     observations, geography = model_input(frame, inputs, with_neighbours=False)
     excess = call.method.excess_mse(
@@ -149,8 +193,8 @@ def benchmark(
         )
     earlier = frame.get(f"{call.prefix}flag", pd.Series("", index=frame.index))
     columns = {
-        "benchmarked": inputs.on_rows(benchmarked),
-        "excess_mse": inputs.on_rows(excess),
+        "benchmarked": inputs.on_rows(benchmarked) * call.per,
+        "excess_mse": inputs.on_rows(excess) * call.per**2,
         "flag": flag_text(flag_masks(earlier) | {"out_of_range": outside}, len(frame)),
     }
     return with_columns(frame, call.prefix, columns)

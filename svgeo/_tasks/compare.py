@@ -25,7 +25,9 @@ def _method_names(methods: Any, inputs: Inputs) -> list[str]:
     names = [choose("methods", name, ["direct", *METHODS]) for name in [BASELINE, *asked]]
     usable = []
     for name in dict.fromkeys(name for name in names if name != "direct"):
-        objection = METHODS[name].objection(inputs.formula.has_intercept, len(inputs.n))
+        objection = METHODS[name].objection(
+            inputs.formula.has_intercept, len(np.unique(inputs.keys.area))
+        )
         if objection is None:
             usable.append(name)
         elif methods is None:
@@ -45,7 +47,7 @@ def compare(
     runner: Runner,
 ) -> pd.DataFrame:
     model, inputs = record.require_model(frame), restore_inputs(frame, graph, needs_graph=True)
-    own = replace(inputs.call.options, mse="naive")
+    own = replace(inputs.call.options, mse="naive", state={})
     # Only a bandwidth that the user fixed is kept, and only for the method that was fitted.
     fixed = {} if model.bandwidth_selected else {own.method: own.bandwidth}
     rivals: dict[str, Options | Rival] = {
@@ -53,6 +55,14 @@ def compare(
         for name in _method_names(methods, inputs)
     }
     needs_links = any(METHODS[name].uses_neighbours for name in rivals)
+    if len(np.unique(inputs.keys.periods.codes[inputs.sampled])) > 1:
+        for name in [name for name in rivals if METHODS[name].borrows_across_periods]:
+            rivals[f"{name} by period"] = replace(own, method=name, bandwidth=None, by_period=True)
+    if inputs.suppression.hidden.any():
+        warn(
+            "A suppressed count cannot be split, so only the published rows are scored. They were "
+            "published for being large, which flatters the methods that shrink least."
+        )
     given = model_input(frame, inputs, with_neighbours=needs_links)
     study = Study(*given, rivals, share, model.seed if seed is None else seed)
     errors = thinning_errors(study, n_splits or int(np.clip(6000 // len(frame), 2, 30)), runner)

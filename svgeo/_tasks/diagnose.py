@@ -1,22 +1,30 @@
 """``diagnostics``: checks of a fit, for the whole map and for each area."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import sparse, stats
 
 from svgeo._engine.runner import Runner
-from svgeo._errors import listing
+from svgeo._errors import InputError, listing
+from svgeo._geography.sameness import row_codes
 from svgeo._inputs.model_input import model_input
 from svgeo._inputs.rows import Inputs
 from svgeo._model.graph import join_isolated
 from svgeo._model.inference.collinearity import condition_numbers
 from svgeo._model.inference.residuals import brown_test, morans_i
+from svgeo._model.local.breakdown import Breakdown
 from svgeo._model.local.map_data import prepare_map
-from svgeo._model.observations import Geography, Observations
-from svgeo._results.assemble import result_values
+from svgeo._model.methods import BASELINE, METHODS
+from svgeo._model.methods.by_period import periods_with_data
+from svgeo._model.methods.pooling import pool
+from svgeo._model.observations import Geography, Observations, take_rows
+from svgeo._model.options import Options
+from svgeo._model.posterior import Fit
+from svgeo._results.assemble import model_values
 from svgeo._results.edits import check_unedited
 from svgeo._results.restore import restore_inputs
 
@@ -24,20 +32,63 @@ _OUTLYING = 3.0
 _COLLINEAR = 30.0
 
 
+def _residuals(given: Observations, fitted: Fit) -> np.ndarray:
+    """Normal scores under the leave-one-out priors. A hidden count gets its expected score."""
+    family, residual = given.family, np.full(len(given.n), np.nan)
+    rows = (given.n > 0) & ~np.isnan(fitted.mse)
+    parts = given.response, given.n, fitted.left_out_mean, fitted.left_out_tau
+    residual[rows] = family.residual(*(part[rows] for part in parts))
+    if (rows := rows & given.hidden).any():
+        response, n, mean, tau = (part[rows] for part in parts)
+        hidden, low, high = (values[rows, None] for values in (given.hidden, given.low, given.high))
+        offset = np.zeros(low.shape)
+        cells = Breakdown(family, response[:, None], n[:, None], hidden, low, high, offset)
+        possible: Any = cells.possible_counts()
+        at, counts, chance = possible.posterior(np.arange(len(n)), mean, tau)
+        residual[rows] = np.bincount(at, chance * family.residual(counts, n[at], mean[at], tau[at]))
+    return residual
+
+
+def _condition_numbers(
+    given: Observations, geography: Geography, options: Options, bandwidth: float, runner: Runner
+) -> np.ndarray:
+    numbers = np.full(len(given.n), np.nan)
+    for rows, own in periods_with_data(given, options):
+        with suppress(InputError):  # Such a period was not fitted either.
+            pooled = pool(take_rows(given, rows), geography)
+            data = prepare_map(pooled.observations, pooled.geography)
+            width = float(own.state.get("bandwidth", bandwidth))
+            numbers[rows] = condition_numbers(data, own, width, runner)[pooled.area]
+    return numbers
+
+
+def _neighbouring_rows(given: Observations, geography: Geography, rows: np.ndarray) -> Any:
+    """Links between these rows: neighbouring areas, in the same period and stratum."""
+    layer, blocks, order = row_codes(given.period[rows], given.stratum[rows]), [], []
+    for members in np.split(np.argsort(layer, kind="stable"), np.cumsum(np.bincount(layer))[:-1]):
+        places, count = geography.take(given.area[rows[members]]), len(members)
+        alone = sparse.eye_array(1)
+        blocks.append(
+            join_isolated(places.contiguity, places.points, count)[0] if count > 1 else alone
+        )
+        order.append(members)
+    back = np.argsort(np.concatenate(order))
+    return sparse.csr_array(sparse.block_diag(blocks))[back][:, back]
+
+
 def _area_table(
     frame: pd.DataFrame, inputs: Inputs, given: Observations, geography: Geography, runner: Runner
 ) -> pd.DataFrame:
-    options, sampled = replace(inputs.call.options, mse="naive"), given.n > 0
+    options = replace(inputs.call.options, mse="naive")
     fitted = inputs.call.method.fit(given, geography, options, runner)
-    data, residual = prepare_map(given, geography), np.full(len(sampled), np.nan)
-    parts = given.response, given.n, fitted.left_out_mean, fitted.left_out_tau
-    residual[sampled] = given.family.residual(*(part[sampled] for part in parts))
+    plain = replace(options, bandwidth=None, state={})
     columns = {
         "n": given.n,
-        "constant_estimate": data.estimate(data.constant.theta)[np.argsort(data.order)],
-        "residual": residual,
+        "constant_estimate": METHODS[BASELINE].fit(given, geography, plain, runner).posterior.mean
+        * inputs.call.per,
+        "residual": _residuals(given, fitted),
         "effective_n": fitted.effective_n,
-        "condition_number": condition_numbers(data, options, fitted.bandwidth, runner),
+        "condition_number": _condition_numbers(given, geography, options, fitted.bandwidth, runner),
     }
     table = {name: inputs.on_rows(values) for name, values in columns.items()}
     return pd.DataFrame(table | {"outlier": np.abs(table["residual"]) > _OUTLYING}, frame.index)
@@ -54,15 +105,14 @@ def diagnostics(frame: pd.DataFrame, by_area: bool, graph: Any, runner: Runner) 
     if by_area:
         return table
     check_unedited(frame)
-    rows, sampled = np.flatnonzero(given.n > 0), inputs.sampled & inputs.modelled
-    checked = table[sampled]
+    sampled = inputs.modelled & table["residual"].notna().to_numpy()
+    rows, checked = np.flatnonzero(sampled[inputs.modelled]), table[sampled]
     residual, count = checked["residual"].to_numpy(), len(rows)
-    places = geography.take(given.area[rows])
-    neighbours = join_isolated(places.contiguity, places.points, count)[0]
-    moran, moran_p = morans_i(residual, neighbours)
-    estimates, mse = (result_values(frame, inputs.call.prefix, s) for s in ("estimate", "mse"))
+    moran, moran_p = morans_i(residual, _neighbouring_rows(given, geography, rows))
+    published = sampled & ~inputs.suppression.hidden
+    estimates, mse = (model_values(frame, suffix)[published] for suffix in ("estimate", "mse"))
     brown, brown_p = brown_test(
-        given.family, inputs.direct[sampled], given.n[rows], estimates[sampled], mse[sampled]
+        given.family, inputs.direct[published], inputs.n[published], estimates, mse
     )
     outliers = checked.index[checked["outlier"]]
     collinear = int((checked["condition_number"] > _COLLINEAR).sum())
@@ -93,7 +143,7 @@ def diagnostics(frame: pd.DataFrame, by_area: bool, graph: Any, runner: Runner) 
             brown_p,
             _verdict(
                 brown_p,
-                f"The estimates agree with the direct ones (chi-square, {count:,} d.f.).",
+                f"The estimates agree with the direct ones (chi-square, {len(mse):,} d.f.).",
                 "The estimates stray too far from the direct ones: check the covariates.",
             ),
         ),

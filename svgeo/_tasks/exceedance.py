@@ -7,10 +7,8 @@ import pandas as pd
 
 from svgeo._errors import InputError
 from svgeo._inputs.values import numbers_from
-from svgeo._model.families import family_named
-from svgeo._model.posterior import Posterior
 from svgeo._results import record
-from svgeo._results.assemble import result_values, with_columns
+from svgeo._results.assemble import stored_posterior, with_columns
 from svgeo._results.edits import check_unedited
 
 
@@ -20,8 +18,7 @@ def exceedance(frame: pd.DataFrame, threshold: Any) -> pd.DataFrame:
     values = numbers_from(frame, threshold, "threshold")[0]
     if np.isnan(values).all() and len(values):
         raise InputError("threshold must be a number, or a column of them.")
-    estimate, spread = (result_values(frame, model.prefix, s) for s in ("estimate", "posterior_sd"))
-    chance = Posterior(family_named(model.family), estimate, spread**2).exceedance(values)
+    chance = stored_posterior(frame).exceedance(values / model.per)
     result = with_columns(frame, model.prefix, {"exceedance": chance})
     result.attrs[record.KEY].pop("exceedance_threshold", None)
     if len(values) and (values == values[0]).all():

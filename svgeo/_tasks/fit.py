@@ -9,7 +9,7 @@ import shapely
 from scipy.sparse.csgraph import connected_components
 
 from svgeo._engine.runner import Runner
-from svgeo._errors import InputError, listing, warn
+from svgeo._errors import InputError, listing, name_rows, warn
 from svgeo._geography.locations import geometry_of
 from svgeo._inputs.arguments import Call
 from svgeo._inputs.formula import field_suffixes
@@ -19,6 +19,7 @@ from svgeo._model.description import Model
 from svgeo._model.posterior import Fit
 from svgeo._results.assemble import own_columns, require_free, result_columns, with_new_fit
 from svgeo._results.columns import CORE
+from svgeo._results.flags import MEANINGS
 from svgeo._results.restore import describe_inputs
 from svgeo._version import __version__
 
@@ -45,7 +46,7 @@ def _neighbour_counts(frame: pd.DataFrame, inputs: Inputs, links: Any) -> dict[s
 
 def _describe(inputs: Inputs, fitted: Fit, neighbours: dict[str, float]) -> Model:
     call, options = inputs.call, inputs.call.options
-    sampled = inputs.sampled[inputs.modelled]
+    sampled = inputs.sampled[inputs.modelled] & ~np.isnan(fitted.mse)
     return Model(
         formula=call.formula,
         family=call.family.name,
@@ -66,7 +67,14 @@ def _describe(inputs: Inputs, fitted: Fit, neighbours: dict[str, float]) -> Mode
         cv_curve=fitted.cv_curve,
         constant=dict(zip([*inputs.terms, "nu"], fitted.constant, strict=False)),
         terms=field_suffixes(inputs.terms),
-        n_areas=len(inputs.observed),
+        n_areas=len(np.unique(inputs.keys.area)),
+        n_rows=len(inputs.observed),
+        area=call.area,
+        time=call.time,
+        strata=call.strata,
+        periods=inputs.keys.periods.labels,
+        suppressed=call.suppressed,
+        per=call.per,
         n_sampled=int(sampled.sum()),
         neighbours=float(np.median(fitted.effective_n[sampled])),
         effective_parameters=fitted.effective_parameters,
@@ -95,11 +103,45 @@ def _kept_inputs(frame: pd.DataFrame, inputs: Inputs) -> dict[str, np.ndarray]:
     return kept
 
 
+def unfitted_notes(index: pd.Index, inputs: Inputs, fitted: Fit) -> list[str]:
+    rows = inputs.on_rows(np.isnan(fitted.mse), False)
+    if not rows.any():
+        return []
+    labels = inputs.keys.periods.labels
+    reasons = [f"In {labels[k]}: {why}" for k, why in fitted.failed_periods.items() if labels]
+    return [
+        f"{name_rows(index, rows)} are flagged 'period_not_fitted'. "
+        + " ".join([MEANINGS["period_not_fitted"], *reasons[:3]])
+    ]
+
+
+def _fitting_notes(index: pd.Index, inputs: Inputs, fitted: Fit) -> list[str]:
+    notes, bandwidth = unfitted_notes(index, inputs, fitted), inputs.call.options.bandwidth
+    if fitted.flags.get("fallback", np.zeros(1)).mean() > 0.5 and bandwidth is not None:
+        notes.append(
+            f"At bandwidth={bandwidth:g}, most areas have too little data nearby and were "
+            "pulled toward the constant model. Check the bandwidth's unit, or use bandwidth='cv'."
+        )
+    fitted_beta = fitted.beta[~np.isnan(fitted.mse)]
+    lost = [
+        t for t, column in zip(inputs.terms, fitted_beta.T, strict=True) if np.isnan(column).any()
+    ]
+    if lost:
+        notes.append(
+            f"{listing(lost)} does not differ between the areas of a period, so the levels of the "
+            "periods and strata take its place, and its coefficient is missing. You can drop it."
+        )
+    return notes
+
+
 def fit(frame: pd.DataFrame, call: Call, runner: Runner) -> pd.DataFrame:
     require_free(frame, call.prefix, CORE)
     inputs = read_inputs(frame, call)
     kept = _kept_inputs(frame, inputs)
-    options, count = call.options, int(inputs.sampled[inputs.modelled].sum())
+    options, count = (
+        call.options,
+        len(np.unique(inputs.keys.area[inputs.sampled & inputs.modelled])),
+    )
     if options.adaptive and count < (options.bandwidth or 0) < np.inf:
         raise InputError(
             f"bandwidth={options.bandwidth:,.0f} neighbours is more than the {count:,} sampled "
@@ -110,12 +152,9 @@ def fit(frame: pd.DataFrame, call: Call, runner: Runner) -> pd.DataFrame:
     for note in inputs.notes:
         warn(note)
     fitted = call.method.fit(observations, geography, options, runner)
-    if fitted.flags.get("fallback", np.zeros(1)).mean() > 0.5 and options.bandwidth is not None:
-        inputs.notes.append(
-            f"At bandwidth={options.bandwidth:g}, most areas have too little data nearby and were "
-            "pulled toward the constant model. Check the bandwidth's unit, or use bandwidth='cv'."
-        )
-        warn(inputs.notes[-1])
+    for note in _fitting_notes(frame.index, inputs, fitted):
+        inputs.notes.append(note)
+        warn(note)
     columns = result_columns(inputs, fitted) | kept
     model = _describe(inputs, fitted, neighbours)
-    return with_new_fit(frame, columns, model, describe_inputs(frame, inputs))
+    return with_new_fit(frame, columns, model, describe_inputs(frame, inputs, fitted.state))

@@ -14,6 +14,7 @@ from svgeo._results import record
 from svgeo._results.assemble import require_free, result_columns, with_new_fit
 from svgeo._results.columns import CORE
 from svgeo._results.restore import restore_inputs
+from svgeo._tasks.fit import unfitted_notes
 
 
 def predict(
@@ -40,6 +41,8 @@ def predict(
     predicted = call.method.predict(
         *model_input(frame, inputs, (other, added)), call.options, runner
     )
+    for note in unfitted_notes(other.index, added, predicted):
+        warn(note)
     # The record lets maps and exceedance describe the predictions; they cannot be refitted.
     kept = {"predicted": True, "size_column": record.stored(frame)["inputs"]["size_column"]}
     return with_new_fit(other, result_columns(added, predicted), record.require_model(frame), kept)

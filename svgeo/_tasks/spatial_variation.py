@@ -5,9 +5,11 @@ from dataclasses import replace
 import pandas as pd
 
 from svgeo._engine.runner import Runner
+from svgeo._errors import InputError
 from svgeo._inputs.model_input import model_input
 from svgeo._model.inference.variation import variation_test
 from svgeo._model.local.map_data import prepare_map
+from svgeo._model.methods.pooling import pool
 from svgeo._results.record import require_model
 from svgeo._results.restore import restore_inputs
 
@@ -17,13 +19,19 @@ def test_variation(
 ) -> pd.DataFrame:
     """The hypothesis is about the data, so the test uses local fits whatever the fit's method."""
     model, inputs = require_model(frame), restore_inputs(frame)
+    if model.time or model.strata:
+        raise InputError(
+            "test_variation tests the local fits of one map, and this fit has periods or strata. "
+            "Fit one period without time= and strata=, with the strata summed, and test that."
+        )
     fitted = inputs.call.options.bandwidth
     options = replace(
         inputs.call.options,
         bandwidth=None if model.bandwidth_selected else fitted,
         seed=model.seed if seed is None else seed,
     )
-    data = prepare_map(*model_input(frame, inputs, with_neighbours=False))
+    pooled = pool(*model_input(frame, inputs, with_neighbours=False))
+    data = prepare_map(pooled.observations, pooled.geography)
     statistic, p_value = variation_test(data, options, fitted, n_boot, runner)
     index = pd.Index([*inputs.terms, "nu"], name="parameter")
     return pd.DataFrame({"statistic": statistic, "p_value": p_value}, index=index)

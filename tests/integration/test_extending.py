@@ -13,7 +13,7 @@ from svgeo._model.methods import METHODS
 from svgeo._model.methods.base import Method
 from svgeo._model.posterior import Fit, Posterior
 
-NAMES = {*METHODS, *families._BY_NAME}
+NAMES = {*METHODS, *(name for one in families.FAMILIES for name in (one.name, *one.aliases))}
 
 
 def branches_on_names(source):
@@ -122,7 +122,7 @@ def test_a_new_method_works_from_fit_to_report(monkeypatch, tmp_path):
 
 
 def test_a_new_family_works_from_fit_to_report(monkeypatch, tmp_path):
-    monkeypatch.setitem(families._BY_NAME, "unit-variance", UnitVariance())
+    monkeypatch.setattr(families, "FAMILIES", [*families.FAMILIES, UnitVariance()])
     areas = grid_areas("gaussian", side=6)
     fit = areas.svnef.fit("y ~ x", family="unit-variance", trials="n", n_boot=30)
     # A mean of n such measurements has the sampling variance 1 / n.

@@ -6,13 +6,9 @@ from svgeo._model.families.binomial import Binomial
 from svgeo._model.families.gaussian import Gaussian
 from svgeo._model.families.poisson import Poisson
 
-_BY_NAME = {
-    name: family
-    for family in (Poisson(), Binomial(), Gaussian())
-    for name in (family.name, *family.aliases)
-}
+FAMILIES: list[Family] = [Poisson(), Binomial(), Gaussian()]
 
 
 def family_named(name: str) -> Family:
-    spelled = name.replace("_", "-") if isinstance(name, str) else name
-    return _BY_NAME[choose("family", spelled, _BY_NAME)]
+    known = {spelling: one for one in FAMILIES for spelling in (one.name, *one.aliases)}
+    return known[choose("family", name.replace("_", "-") if isinstance(name, str) else name, known)]

@@ -108,12 +108,16 @@ class Family(ABC):
         prior = 0.5 / self.variance(overall)
         return (response + prior * overall) / (n + prior)
 
-    def marginal_terms(self, response: Array, n: Array, eta: Array, tau: Array, rows: int) -> Array:
+    def marginal_terms(
+        self, response: Array, n: Array, eta: Array, tau: Array, rows: int, hidden: Array = None
+    ) -> Array:
         """The marginal log density and its derivatives in eta and d = log(tau), stacked.
 
         The order is the value, eta, d, eta eta, eta d and d d; only the first ``rows`` are kept.
+        ``hidden`` is the table of possible counts that negative responses point into.
         """
-        return evaluate_terms(self.terms, response, n, eta, np.maximum(tau, 1e-13 / n), n_rows=rows)
+        tau = np.maximum(tau, 1e-13 / n)
+        return evaluate_terms(self.terms, response, n, eta, tau, n_rows=rows, hidden=hidden)
 
     def log_density(self, response: Array, n: Array, eta: Array, tau: Array) -> Array:
         return self.marginal_terms(response, n, eta, tau, 1)[0] + self.log_constant(response, n)
@@ -147,10 +151,10 @@ class Family(ABC):
         """R_1 of section 2.2: the MSE when the parameters are known."""
         return self.prior_variance(mean, tau) / (1 + n * tau)
 
-    def simulate(self, rng: np.random.Generator, n: Array, mean: Array, tau: Array) -> Array:
+    def draw_truth(self, rng: np.random.Generator, mean: Array, tau: Array) -> Array:
         truth, varies = mean.copy(), tau > 0
         truth[varies] = self.draw_means(rng, mean[varies], tau[varies])
-        return self.draw_response(rng, truth, n)
+        return truth
 
 
 def precision_of(tau: Array) -> Array:

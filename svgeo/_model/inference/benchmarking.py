@@ -16,7 +16,8 @@ class Constraint:
     ratio: bool
 
     def region_means(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.region, np.where(self.weights > 0, self.weights * values, 0.0))
+        terms = np.where(self.weights > 0, self.weights * values, 0.0)
+        return np.bincount(self.region, terms, len(self.targets or ()))
 
     def apply(self, estimate: np.ndarray, direct: np.ndarray) -> np.ndarray:
         """Equation (6), or its multiplicative form."""

@@ -35,11 +35,13 @@ def _split_errors(study: Study, number: int) -> np.ndarray | None:
     The rows are the direct estimate and then each method; the columns are the observations.
     """
     given, family = study.observations, study.observations.family
-    rows = given.canonical_order(study.geography, np.flatnonzero(given.n > 0))
+    rows = given.canonical_order(study.geography, np.flatnonzero((given.n > 0) & ~given.hidden))
     parts = np.zeros((4, len(given.n)))
     rng = np.random.default_rng([study.seed, number])
     parts[:, rows] = family.thin(rng, given.response[rows], given.n[rows], study.share)
     response, n, held_response, held_n = parts
+    # A hidden count cannot be split. It is fitted whole, and is not scored.
+    response[given.hidden], n[given.hidden] = given.response[given.hidden], given.n[given.hidden]
     training = replace(given, response=response, n=n)
     seen = given.design[n > 0]
     if len(seen) < seen.shape[1] + 3 or np.linalg.matrix_rank(seen) < seen.shape[1]:
@@ -51,7 +53,7 @@ def _split_errors(study: Study, number: int) -> np.ndarray | None:
 
     # The test half tells how much worse each method is than the direct estimate. The error of
     # that one is its known variance, which spares the scores most of the test half's noise.
-    scored = (n > 0) & (held_n > 0)
+    scored = (n > 0) & (held_n > 0) & ~np.isnan(sum(estimates))
     direct = family.direct(response[scored], n[scored])
     held = family.direct(held_response[scored], held_n[scored])
     whole, size = family.direct(given.response[scored], given.n[scored]), given.n[scored]
@@ -60,7 +62,7 @@ def _split_errors(study: Study, number: int) -> np.ndarray | None:
     errors = np.zeros((len(estimates) + 1, len(n)))
     for k, values in enumerate([direct, *(found[scored] for found in estimates)]):
         errors[k, scored] = size * (baseline + (values - held) ** 2 - (direct - held) ** 2)
-    return errors / given.n.sum()
+    return errors / given.n[~given.hidden].sum()
 
 
 class Errors(NamedTuple):
@@ -95,4 +97,7 @@ def thinning_errors(study: Study, n_splits: int, runner: Runner) -> Errors:
             "There are too few events to split: no part of the data could be fitted. "
             "Use a larger share=, or fewer terms."
         )
-    return Errors(total[:, study.observations.n > 0] / len(by_split), np.transpose(by_split))
+    seen = study.observations.n > 0
+    area = np.unique(study.observations.area[seen], return_inverse=True)[1]
+    by_area = np.array([np.bincount(area, errors) for errors in total[:, seen]])
+    return Errors(by_area / len(by_split), np.transpose(by_split))

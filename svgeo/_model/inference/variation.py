@@ -36,7 +36,7 @@ def _null_statistics(
 ) -> list[np.ndarray]:
     found, runner = [], Runner()
     for number in numbers:
-        null = data.with_response(data.simulate(data.constant.theta, options.seed, number))
+        null = data.simulated(data.constant.theta, options.seed, number)
         # The real data could be fitted, so the test is conditional on that.
         with suppress(InputError):
             chosen = options.bandwidth or CrossValidation(null, options, spacing, runner).search(

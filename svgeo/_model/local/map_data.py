@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from svgeo._engine.anchors import Targets
+from svgeo._engine.censoring import pack_counts
 from svgeo._engine.fitter import Design, Smoother, SweepResult, run_sweep
 from svgeo._engine.kdtree import build_tree, spatial_order
 from svgeo._model.families import Family
 from svgeo._model.local.constant_fit import ConstantFit, fit_constant
+from svgeo._model.local.possible_counts import PossibleCounts
 from svgeo._model.local.whitening import Whitening, whiten
 from svgeo._model.observations import Geography, Observations, take_rows
 
@@ -47,22 +49,58 @@ class MapData:
         return self.padded(self.family.direct(self.response, self.n[: self.m]))
 
     @cached_property
+    def possible(self) -> PossibleCounts | None:
+        """The possible counts of the areas whose count is wholly or partly suppressed."""
+        cells = self.observations.breakdown
+        return None if cells is None else cells.possible_counts()
+
+    @cached_property
     def informative(self) -> np.ndarray:
-        return self.family.informative(self.response, self.n[: self.m])
+        informative = self.family.informative(self.response, self.n[: self.m])
+        if (hidden := self.possible) is not None:
+            # A range that includes zero cannot keep a rate from running to zero.
+            informative[hidden.areas] = hidden.counts[hidden.starts[:-1]] > 0
+        return informative
 
     @cached_property
     def _log_constant(self) -> np.ndarray:
-        return self.family.log_constant(self.response, self.n[: self.m])
+        constant = self.family.log_constant(self.response, self.n[: self.m])
+        if self.possible is not None:
+            constant[self.possible.areas] = 0.0
+        return constant
 
-    def with_response(self, response: np.ndarray) -> "MapData":
-        """The same map with other responses in its sampled areas."""
-        observations = replace(self.observations, response=self.padded(response))
-        return replace(self, observations=observations)
+    def _encoded(self, offset: int = 0) -> tuple[np.ndarray, np.ndarray | None]:
+        """The responses as the engine reads them, and its table of the hidden ones."""
+        if (hidden := self.possible) is None:
+            return self.response, None
+        response = self.response.copy()
+        parts = hidden.starts, hidden.counts, hidden.log_weights
+        response[hidden.areas], table = pack_counts(*parts, offset)
+        return response, table
 
-    def sweep(self, smoother: Smoother, targets: Targets, **given: Any) -> SweepResult:
-        """Run the engine's local fits; ``given`` are the further arguments of ``run_sweep``."""
-        own = {"responses": self.response[None], "informative": self.informative[None]}
-        return run_sweep(self.design, smoother, targets, points=self.points, **own | given)
+    def sweep(
+        self, smoother: Smoother, targets: Targets, replicas: Any = None, **given: Any
+    ) -> SweepResult:
+        """Run the engine's local fits, on these data or on each of their simulated ``replicas``.
+
+        ``given`` are the further arguments of ``run_sweep``.
+        """
+        replicas, responses = replicas or [self], []
+        tables: list[np.ndarray] = []
+        for replica in replicas:
+            response, table = replica._encoded(sum(map(len, tables)))
+            responses.append(response)
+            tables += [] if table is None else [table]
+        return run_sweep(
+            self.design,
+            smoother,
+            targets,
+            points=self.points,
+            responses=np.array(responses),
+            informative=np.array([replica.informative for replica in replicas]),
+            hidden=np.concatenate(tables) if tables else None,
+            **given,
+        )
 
     def padded(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         """Values of the sampled areas, along the last axis, extended over the non-sampled."""
@@ -78,9 +116,41 @@ class MapData:
         mean = self.family.mean(self.eta(theta, rows))
         return mean, np.broadcast_to(self.scale.tau(theta[..., -1]), mean.shape)
 
+    def expected_direct(
+        self, mean: np.ndarray, tau: Any, rows: Any = slice(None)
+    ) -> tuple[np.ndarray, Any]:
+        """The direct estimates of these rows, and the variance of each given what was published.
+
+        A published count is known. A hidden one is averaged over its range, under this prior.
+        """
+        if (hidden := self.possible) is None:
+            return self.direct[rows], 0.0
+        direct, variance = self.direct[rows].copy(), np.zeros(len(mean))
+        areas = np.arange(len(self.n))[rows]
+        at = np.flatnonzero(np.isin(areas, hidden.areas))
+        if len(at):
+            which, tau = np.searchsorted(hidden.areas, areas[at]), np.broadcast_to(tau, len(mean))
+            owner, counts, chance = hidden.posterior(which, mean[at], tau[at])
+            values = counts / hidden.n[which][owner]
+            direct[at] = np.bincount(owner, chance * values)
+            variance[at] = np.bincount(owner, chance * (values - direct[at][owner]) ** 2)
+        return direct, variance
+
+    def update(
+        self, mean: np.ndarray, tau: Any, rows: Any = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior mean and variance of these rows under this prior."""
+        family, n = self.family, self.n[rows]
+        direct, unknown = self.expected_direct(mean, tau, rows)
+        centre = family.posterior_mean(direct, n, mean, tau)
+        of_count, remaining = unknown * (n * tau / (1 + n * tau)) ** 2, tau / (1 + n * tau)
+        # The variance function is quadratic, so its mean over the counts has this closed form.
+        bend = family.variance_coefficients[2] * remaining
+        return centre, family.posterior_variance(centre, n, tau) + of_count / (1 - bend)
+
     def estimate(self, theta: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
         """The Bayes estimate of these rows: the weighted mean of direct estimate and prior mean."""
-        return self.family.posterior_mean(self.direct[rows], self.n[rows], *self.prior(theta, rows))
+        return self.update(*self.prior(theta, rows), rows)[0]
 
     def log_density(self, theta: np.ndarray) -> np.ndarray:
         """The marginal log density of each sampled area, under its own row of theta."""
@@ -89,17 +159,29 @@ class MapData:
 
     def marginal_terms(self, eta: np.ndarray, tau: Any, rows: int) -> np.ndarray:
         """``Family.marginal_terms`` of the sampled areas, with the log density's constant."""
-        terms = self.family.marginal_terms(self.response, self.n[: self.m], eta, tau, rows)
+        response, table = self._encoded()
+        terms = self.family.marginal_terms(response, self.n[: self.m], eta, tau, rows, table)
         terms[0] += self._log_constant
         return terms
 
-    def simulate(self, theta: np.ndarray, seed: int, replicate: int) -> np.ndarray:
-        """Responses from the model. Each replicate has its own random stream, wherever it runs."""
-        rng = np.random.default_rng([seed, replicate])
+    def simulated(self, theta: np.ndarray, seed: int, replicate: int) -> "MapData":
+        """The same map with data from the model, suppressed by the same rule as the real data.
+
+        Each replicate has its own random stream, wherever it runs.
+        """
+        rng, cells = np.random.default_rng([seed, replicate]), self.observations.breakdown
         mean, tau = self.prior(theta[: self.m] if theta.ndim > 1 else theta, slice(self.m))
-        by_rank = np.empty((3, self.m))
-        by_rank[:, self.draw_rank] = self.n[: self.m], mean, tau
-        return self.family.simulate(rng, *by_rank)[self.draw_rank]
+        order = np.empty(self.m, int)
+        order[self.draw_rank] = np.arange(self.m)
+        truth = self.family.draw_truth(rng, mean[order], tau[order])
+        if cells is None:
+            response = self.family.draw_response(rng, truth, self.n[order])
+            response = self.padded(response[self.draw_rank])
+        else:
+            cells = cells.redrawn(rng, truth, order)
+            response = cells.pooled_response()
+        observations = replace(self.observations, response=response, breakdown=cells)
+        return replace(self, observations=observations)
 
 
 def prepare_map(observations: Observations, geography: Geography) -> MapData:
@@ -113,6 +195,8 @@ def prepare_map(observations: Observations, geography: Geography) -> MapData:
     order = np.r_[sampled[draw_rank], others]
     rows, places = take_rows(observations, order), geography.take(observations.area[order])
     places = replace(places, points=places.points - places.points[:m].min(axis=0))
+    if rows.breakdown is not None:
+        rows = replace(rows, breakdown=take_rows(rows.breakdown, order))
     n = rows.n[:m]
     scale = whiten(rows.design, n, family.eta_unit(rows.response[:m], n))
     columns = np.column_stack([n, scale.x[:m]])

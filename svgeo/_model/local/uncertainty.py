@@ -70,14 +70,12 @@ def describe(data: MapData, targets: Targets, result: SweepResult) -> Uncertaint
     for nodes, weights in zip(detail.nodes.T, posterior.T, strict=True):
         dispersion = nodes[target]
         tau = data.scale.tau(dispersion)
-        centre = family.posterior_mean(data.direct[rows], n, mean, tau)
+        centre, spread = data.update(mean, tau, rows)
         # The error of the coefficients grows with the marginal variance, which is e^t times
         # that of sampling alone in an area of typical size.
         mean_error = family.variance(mean) ** 2 * eta_variance * np.exp(dispersion - theta[:, -1])
         variance += weights[target] * (
-            family.posterior_variance(centre, n, tau)
-            + (centre - estimate) ** 2
-            + mean_error / (1 + n * tau) ** 2
+            spread + (centre - estimate) ** 2 + mean_error / (1 + n * tau) ** 2
         )
     return Uncertainty(
         np.sqrt(np.abs(variances))[target],

@@ -16,3 +16,8 @@ BASELINE = Constant.name
 
 def method_named(name: str) -> Method:
     return METHODS[choose("method", name, METHODS)]
+
+
+def default_method(is_table: bool) -> Method:
+    """The paper's estimator for one map, and the model that borrows across a table's cells."""
+    return METHODS[Car.name if is_table else Sveb.name]

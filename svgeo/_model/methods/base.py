@@ -11,7 +11,9 @@ from svgeo._model.description import Model
 from svgeo._model.families.base import precision_of
 from svgeo._model.inference.benchmarking import Constraint
 from svgeo._model.local.map_data import MapData, prepare_map
-from svgeo._model.observations import Geography, Observations
+from svgeo._model.methods.by_period import fit_each_period
+from svgeo._model.methods.pooling import pool
+from svgeo._model.observations import Geography, Observations, take_rows
 from svgeo._model.options import Options
 from svgeo._model.posterior import Fit
 
@@ -33,6 +35,7 @@ class Method(ABC):
     selection_label: str = "Chosen"  # for a figure that marks a bandwidth found from the data
     reference: str = PAPER
     uses_neighbours: bool = True
+    borrows_across_periods: bool = False
 
     def checked(self, options: Options) -> Options:
         """The user's options as this method will use them. It refuses those that it cannot."""
@@ -57,19 +60,41 @@ class Method(ABC):
     def fit(
         self, observations: Observations, geography: Geography, options: Options, runner: Runner
     ) -> Fit:
-        """The result's rows are in the order of ``observations``."""
-        data = prepare_map(observations, geography)
+        """Fit each period on its own. The result's rows are in the order of ``observations``."""
+        if observations.has_periods or observations.has_strata or "periods" in options.state:
+            return fit_each_period(self.fit_period, observations, geography, options, runner)
+        return self.fit_period(observations, geography, options, runner)
+
+    def fit_period(
+        self, observations: Observations, geography: Geography, options: Options, runner: Runner
+    ) -> Fit:
+        """Fit one period as one map, on which the strata of an area share its effect."""
+        pooled = pool(observations, geography)
+        data = prepare_map(pooled.observations, pooled.geography)
+        if data.m < data.p + 3:
+            raise InputError(f"Only {data.m} area(s) have data, and {data.p + 3} are needed.")
         theta = data.constant.theta
         constant = (*data.scale.coefficients(theta), float(precision_of(data.scale.tau(theta[-1]))))
         fitted = replace(self.fit_map(data, options, runner), constant=constant)
-        return fitted.take(np.argsort(data.order))
+        return pooled.by_cell(fitted.take(np.argsort(data.order)), len(observations.terms))
 
     def predict(
         self, observations: Observations, geography: Geography, options: Options, runner: Runner
     ) -> Fit:
-        """The results of the rows that were added to the fitted ones."""
-        fitted = self.fit(observations, geography, options, runner)
-        return fitted.take(np.flatnonzero(observations.added))
+        """The results of the rows that were added to the fitted ones, which come first.
+
+        An added row of a table may repeat a fitted cell, and then gets that cell's results.
+        """
+        keys = np.column_stack([observations.area, observations.period, observations.stratum])
+        _, first, cell = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        distinct, same = np.sort(first), first[cell.ravel()]
+        if not np.allclose(observations.design, observations.design[same], rtol=1e-9, atol=0):
+            raise InputError(
+                "Some rows to predict repeat an area, period and stratum with other covariates. "
+                "A cell has one set of covariates: correct them, or fit again with the new ones."
+            )
+        fitted = self.fit(take_rows(observations, distinct), geography, options, runner)
+        return fitted.take(np.searchsorted(distinct, same[observations.added]))
 
     def excess_mse(
         self,
@@ -93,6 +118,16 @@ class Method(ABC):
     def bandwidth_origin(self, model: Model) -> str | None:
         """Words for where the stored bandwidth came from; None if the method has no bandwidth."""
         return None
+
+    def table_account(self, model: Model) -> str:
+        """The sentences that say how the periods and strata of a table were fitted."""
+        sentences = ["Each period is fitted on its own."] if model.time else []
+        if model.strata:
+            sentences.append(
+                "The strata of an area share one area effect, so every area has the same pattern "
+                "over the strata, and its intervals leave out any departure from that."
+            )
+        return " ".join(sentences)
 
     def remarks(self, model: Model) -> list[str]:
         """What the summary should point out about this fit."""

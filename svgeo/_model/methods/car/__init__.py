@@ -1,10 +1,17 @@
 """The BYM model: a conditional autoregressive field over neighbours, plus independent noise."""
 
+import numpy as np
+
+from svgeo._engine.runner import Runner
 from svgeo._limits import MAX_CAR_AREAS
 from svgeo._model.description import Model
 from svgeo._model.families import family_named
 from svgeo._model.methods.base import Method
 from svgeo._model.methods.car import one_map
+from svgeo._model.methods.car.whole_table import fit_table
+from svgeo._model.observations import Geography, Observations
+from svgeo._model.options import Options
+from svgeo._model.posterior import Fit
 
 _AUTHORS = "Besag, York and Molli\N{LATIN SMALL LETTER E WITH ACUTE} (1991)"
 
@@ -17,7 +24,29 @@ class Car(Method):
         "image restoration, with two applications in spatial statistics. Annals of the Institute "
         "of Statistical Mathematics 43, 1-20."
     )
+    borrows_across_periods = True
     fit_map = staticmethod(one_map.fit_map)
+
+    def fit(
+        self, observations: Observations, geography: Geography, options: Options, runner: Runner
+    ) -> Fit:
+        # With data in one period only, nothing says how much another may differ from it.
+        if np.ptp(observations.period[observations.n > 0]) and not options.by_period:
+            return fit_table(observations, geography, options, runner)
+        return super().fit(observations, geography, options, runner)
+
+    def fit_period(
+        self, observations: Observations, geography: Geography, options: Options, runner: Runner
+    ) -> Fit:
+        fit = fit_table if observations.has_strata else super().fit_period
+        return fit(observations, geography, options, runner)
+
+    def table_account(self, model: Model) -> str:
+        keys = " and ".join(["period"] * bool(model.time) + ["stratum"] * bool(model.strata))
+        parts = [f"a level for each {keys}", "a lasting effect for each area"]
+        parts += ["a change over time that is partly shared with neighbours"] * bool(model.time)
+        parts += ["each area's own departure by stratum"] * bool(model.strata)
+        return f"One model covers the whole table, with {', '.join(parts)}, and noise in each cell."
 
     def objection(self, has_intercept: bool, n_areas: int) -> str | None:
         if not has_intercept:

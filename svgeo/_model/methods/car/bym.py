@@ -120,7 +120,10 @@ class Bym:
         data, m = self.data, self.data.m
         mean = data.family.mean(eta)
         precision = data.n[:m] * data.family.variance(mean)
-        return precision, precision * eta + data.n[:m] * (data.direct[:m] - mean)
+        direct, unknown = data.expected_direct(mean, 0.0, slice(m))
+        # A hidden count has less information, by its variance within its range.
+        precision = np.maximum(precision - data.n[:m] ** 2 * unknown, 1e-6 * precision)
+        return precision, precision * eta + data.n[:m] * (direct - mean)
 
     def _log_likelihood(self, eta: np.ndarray) -> np.ndarray:
         return self.data.marginal_terms(eta, 0.0, 1)[0]

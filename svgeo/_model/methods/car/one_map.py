@@ -100,6 +100,7 @@ def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
         mse=own.variance,
         prior_mean=prior.mean,
         tau=tau,
+        own_n=data.n,
         beta=np.tile(beta.mean, (len(tau), 1)),
         se=np.tile(np.sqrt(beta.variance), (len(tau), 1)),
         left_out_mean=prior.mean,

@@ -32,9 +32,10 @@ def _corrected(data: MapData, eta: np.ndarray, features: np.ndarray) -> np.ndarr
     shape = shapes[np.argmax(fitted.score)]
     mean = family.mean(eta[:m])
     slope = family.variance(mean)
-    spread = family.prior_variance(mean, fitted.scale[np.argmax(fitted.score)] * shape[:m])
+    tau = fitted.scale[np.argmax(fitted.score)] * shape[:m]
+    spread = family.prior_variance(mean, tau)
     weight = slope**2 / (slope / data.n[:m] + spread)
-    residual = (data.direct[:m] - mean) / slope
+    residual = (data.expected_direct(mean, tau, slice(m))[0] - mean) / slope
     link_variance = np.average(spread / slope**2, weights=weight)
 
     features = features - np.average(features[:m], axis=0, weights=weight)

@@ -144,6 +144,7 @@ def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
         mse=posterior.variance,
         prior_mean=mean,
         tau=posterior.tau,
+        own_n=data.n,
         beta=beta.mean,
         se=np.sqrt(uncertainty.se**2 + beta.variance),
         left_out_mean=mean,

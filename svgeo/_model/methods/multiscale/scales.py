@@ -113,7 +113,8 @@ def fine_scales(data: MapData, neighbourhoods: Neighbourhoods, eta: np.ndarray) 
     weight = slope / (slope / data.n[:m] + spread)
     information = weight * slope
     link_variance = (weight * spread / slope).sum() / information.sum()
-    columns = np.column_stack([weight * data.direct[:m], weight * mean, weight, information])
+    direct = data.expected_direct(mean, tau, slice(m))[0]
+    columns = np.column_stack([weight * direct, weight * mean, weight, information])
     candidates = [eta]
     for weights in neighbourhoods.weights:
         observed, predicted, total, known = (weights @ columns).T

@@ -82,8 +82,7 @@ def mixed_posterior(data: MapData, mean: np.ndarray, fits: list[BroadScaleFit]) 
         shares = 0.5 * weight * data.padded(np.exp(densities(spread) - highest), 1.0)
         for multiple, share in zip(spread.multiples, shares, strict=True):
             tau = multiple * spread.tau
-            centre = family.posterior_mean(data.direct, n, mean, tau)
-            posterior.add(share, centre, family.posterior_variance(centre, n, tau))
+            posterior.add(share, *data.update(mean, tau))
             on_prior.add(share, 1 / (1 + n * tau))
             on_own.add(share, tau / (1 + n * tau))
             prior.add(weight, family.prior_variance(mean, tau))

@@ -8,6 +8,8 @@ from svgeo._model.families import family_named
 from svgeo._model.inference.benchmarking import Constraint
 from svgeo._model.local.map_data import prepare_map
 from svgeo._model.methods.base import Method
+from svgeo._model.methods.by_period import periods_with_data
+from svgeo._model.methods.pooling import pool
 from svgeo._model.methods.sveb import estimator
 from svgeo._model.methods.sveb.bootstrap import benchmarking_cost
 from svgeo._model.observations import Geography, Observations, take_rows
@@ -37,11 +39,24 @@ class Sveb(Method):
         constraint: Constraint,
         adjustment: np.ndarray,
     ) -> np.ndarray:
-        """The bootstrap estimate of the paper's equation (7)."""
-        data = prepare_map(observations, geography)
-        population, _ = estimator.fit_at(data, options, options.bandwidth or np.inf, runner)
-        ordered = take_rows(constraint, data.order)
-        return benchmarking_cost(data, population, ordered, options, runner)[np.argsort(data.order)]
+        """The bootstrap estimate of the paper's equation (7), period by period.
+
+        It is a bootstrap of areas, so the cells of a table with strata get the squared adjustment.
+        """
+        excess = adjustment**2
+        for rows, own in (
+            () if observations.has_strata else periods_with_data(observations, options)
+        ):
+            if np.isnan(adjustment[rows]).any():
+                continue
+            pooled = pool(take_rows(observations, rows), geography)
+            data = prepare_map(pooled.observations, pooled.geography)
+            population, _ = estimator.fit_at(data, own, own.bandwidth or np.inf, runner)
+            rows = rows[np.argsort(pooled.area)][data.order]
+            excess[rows] = benchmarking_cost(
+                data, population, take_rows(constraint, rows), own, runner
+            )
+        return excess
 
     def account(self, model: Model) -> str:
         return (

@@ -46,12 +46,11 @@ def _sum_over(
 ) -> np.ndarray:
     seed, numbers = task
     family, n = data.family, data.n
-    responses = np.array([data.simulate(population.theta, seed, number) for number in numbers])
+    replicas = [data.simulated(population.theta, seed, number) for number in numbers]
     result = data.sweep(
         population.smoother,
         population.targets,
-        responses=responses,
-        informative=family.informative(responses, n[: data.m]),
+        replicas,
         start=per_target(population.theta, population.targets),
         toward=data.constant.theta,
         penalty=data.constant.penalty,
@@ -59,11 +58,14 @@ def _sum_over(
     )
     theta = np.empty_like(result.parameters)
     theta[:, population.targets.members] = result.parameters
-    direct, prior = data.padded(family.direct(responses, n[: data.m])), data.prior(theta)
+    prior, true_prior = data.prior(theta), data.prior(population.theta)
+    priors = zip(replicas, *prior, strict=True)
+    direct = np.array([replica.expected_direct(mean, tau)[0] for replica, mean, tau in priors])
+    true_direct = np.array([replica.expected_direct(*true_prior)[0] for replica in replicas])
     replicates = Replicates(
         direct,
         family.posterior_mean(direct, n, *prior),
-        family.posterior_mean(direct, n, *data.prior(population.theta)),
+        family.posterior_mean(true_direct, n, *true_prior),
         family.bayes_risk(n, *prior),
     )
     return statistic(replicates).sum(axis=-2)

@@ -64,6 +64,8 @@ def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
         mse, flags["mse_corrected"] = hybrid_mse(data, population, options, runner)
     else:
         mse = family.bayes_risk(data.n, mean, tau)
+    # The risk above is that of a known count. A hidden one adds its own uncertainty.
+    mse = mse + data.expected_direct(mean, tau)[1] * (data.n * tau / (1 + data.n * tau)) ** 2
     approximate = varies and uses_anchors(data, options)
     left_out_mean, left_out_tau = data.prior(np.r_[left_out, local.theta[data.m :]])
     return Fit(
@@ -71,6 +73,7 @@ def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
         mse=mse,
         prior_mean=mean,
         tau=tau,
+        own_n=data.n,
         beta=data.scale.coefficients(local.theta),
         se=uncertainty.se,
         left_out_mean=left_out_mean,

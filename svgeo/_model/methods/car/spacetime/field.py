@@ -1,0 +1,163 @@
+"""Spatial fields: one intrinsic CAR field, summing to zero, for each pattern in time (a *mode*).
+
+An area's data tie its modes together. Keeping all of those ties in a sparse factor would cost the
+cube of the number of periods. So the leading modes, which carry most of the variance, are
+factorised together and each of the others alone. On a small map all of them lead, and the factor
+is exact. On a large one it is a preconditioner, and the start for each area's covariance.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from svgeo._engine.cholesky import SparsePattern
+from svgeo._engine.runner import raise_if_stopped
+
+_RIDGE = 1e-8  # keeps the factor regular in a mode that no data inform
+_CHEAP_FACTOR = 2e6  # areas^1.5 * modes^3 of a factor that takes some milliseconds
+
+
+class _Blocks:
+    """The sparse pattern of ``size`` fields, with a dense block that ties them in each area."""
+
+    def __init__(self, structure: Any, size: int) -> None:
+        areas = structure.shape[0]
+        ties = sparse.kron(sparse.eye_array(areas), np.ones((size, size)), format="csr")
+        base = sparse.kron(structure, sparse.eye_array(size), format="csr")
+        self.pattern = SparsePattern(base, ties)
+        index = np.arange(areas * size).reshape(areas, size)
+        self.positions = self.pattern.positions(index[:, :, None], index[:, None, :])
+
+
+class _Group:
+    """The factor of some modes. Arrays are (area, mode, column), and results sum to zero."""
+
+    def __init__(self, blocks: _Blocks, precision: np.ndarray) -> None:
+        raise_if_stopped()
+        self._blocks, self._pattern = blocks, blocks.pattern
+        self._factor = self._pattern.factorise_with(blocks.positions, precision)
+        self._with_sum = self._free(np.broadcast_to(np.eye(precision.shape[1]), precision.shape))
+        sum_covariance = self._with_sum.sum(axis=0)
+        self._gain = self._with_sum @ np.linalg.inv(sum_covariance)
+        self.log_determinant = (
+            self._pattern.log_determinant(self._factor) + np.linalg.slogdet(sum_covariance)[1]
+        )
+
+    def _free(self, sides: np.ndarray) -> np.ndarray:
+        flat = sides.reshape(-1, sides.shape[2])
+        return self._pattern.solve_columns(self._factor, flat).reshape(sides.shape)
+
+    def _centred(self, fields: np.ndarray) -> np.ndarray:
+        shift = np.dot(self._gain.reshape(-1, fields.shape[1]), fields.sum(axis=0))
+        return fields - shift.reshape(fields.shape)
+
+    def solve(self, sides: np.ndarray) -> np.ndarray:
+        return self._centred(self._free(sides))
+
+    def draw(self, normals: np.ndarray) -> np.ndarray:
+        flat = normals.reshape(-1, normals.shape[2])
+        return self._centred(self._pattern.draw(self._factor, flat).reshape(normals.shape))
+
+    def covariances(self) -> np.ndarray:
+        free = self._pattern.inverse(self._factor)[self._blocks.positions]
+        return free - self._gain @ self._with_sum.transpose(0, 2, 1)
+
+
+class Neighbours:
+    """The CAR precision, scaled so that a field's geometric mean variance is one."""
+
+    def __init__(self, adjacency: Any, n_periods: int) -> None:
+        links = sparse.csr_array(adjacency != 0).astype(float)
+        areas = links.shape[0]
+        structure = sparse.diags_array(links.sum(axis=1)) - links
+        ridge = _RIDGE * sparse.eye_array(areas)
+        if areas > 1:
+            prior = _Group(_Blocks(structure + ridge, 1), np.zeros((areas, 1, 1)))
+            structure = structure * np.exp(np.log(prior.covariances()).mean())
+        self.structure = sparse.csr_array(structure + ridge)
+        self.single = _Blocks(self.structure, 1)
+        self._links, self._n_periods, self.n_leading = links, n_periods, 0
+        # The leading modes may always cost about as much as all the others together.
+        self.allow(max(_CHEAP_FACTOR, (n_periods + 2) * areas**1.5))
+
+    def allow(self, cost: float) -> None:
+        """Let as many modes lead as fit within this cost: areas^1.5 * modes^3."""
+        affordable = (cost / self._links.shape[0] ** 1.5) ** (1 / 3)
+        count = min(self._n_periods, int(affordable + 1e-9))
+        if count > self.n_leading:
+            self.n_leading, self.exact = count, count == self._n_periods
+            self.leading = _Blocks(self.structure, count)
+
+    def has_holes(self, seen: np.ndarray) -> bool:
+        """Whether a whole neighbourhood lacks a period. ``seen`` is (area, period)."""
+        absent = ~seen & seen.any(axis=0) & seen.any(axis=1, keepdims=True)
+        surrounded = self._links @ seen.astype(float) == 0
+        return bool((absent & surrounded).any())
+
+    def times(self, fields: np.ndarray, areas: slice | None = None) -> np.ndarray:
+        """The precision times (area, mode, column); or only those ``areas`` of the product."""
+        rows = self.structure if areas is None else self.structure[areas]
+        return (rows @ fields.reshape(len(fields), -1)).reshape(-1, *fields.shape[1:])
+
+
+class AreaCovariances(NamedTuple):
+    """(area, mode, mode), given the fixed effects."""
+
+    of_factor: np.ndarray
+    corrected: np.ndarray  # with the area's own ties between modes put back
+
+
+class FieldFactor:
+    """The CAR precision in each mode, plus the data's ``precision`` as (area, mode, mode)."""
+
+    def __init__(self, neighbours: Neighbours, precision: np.ndarray) -> None:
+        self._precision, self.exact = precision, neighbours.exact
+        first = neighbours.n_leading
+        self._groups = [(slice(first), _Group(neighbours.leading, precision[:, :first, :first]))]
+        for mode in range(first, precision.shape[1]):
+            one = slice(mode, mode + 1)
+            self._groups.append((one, _Group(neighbours.single, precision[:, one, one])))
+        self._left_out = np.ones(precision.shape[1:])
+        for modes, _ in self._groups:
+            self._left_out[modes, modes] = 0
+        self._blocks: list[np.ndarray] = []
+
+    def left_out(self, areas: slice) -> np.ndarray:
+        """The ties between modes that the factor lacks."""
+        return self._precision[areas] * self._left_out
+
+    def solve(self, sides: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out = np.empty(sides.shape) if out is None else out
+        for modes, group in self._groups:
+            out[:, modes] = group.solve(sides[:, modes])
+        return out
+
+    def draw(self, normals: np.ndarray) -> np.ndarray:
+        """In place, from standard normals."""
+        for modes, group in self._groups:
+            normals[:, modes] = group.draw(normals[:, modes])
+        return normals
+
+    def _factor_covariances(self, areas: slice) -> np.ndarray:
+        self._blocks = self._blocks or [group.covariances() for _, group in self._groups]
+        out = np.zeros(self._precision[areas].shape)
+        for (modes, _), block in zip(self._groups, self._blocks, strict=True):
+            out[:, modes, modes] = block[areas]
+        return out
+
+    def _correction(self, covariances: np.ndarray, areas: slice) -> np.ndarray:
+        return np.eye(len(self._left_out)) + covariances @ self.left_out(areas)
+
+    def covariances(self, areas: slice) -> AreaCovariances:
+        rough = self._factor_covariances(areas)
+        if self.exact:
+            return AreaCovariances(rough, rough)
+        return AreaCovariances(rough, np.linalg.solve(self._correction(rough, areas), rough))
+
+    def log_determinant(self, chunks: list[slice]) -> float:
+        total = sum(group.log_determinant for _, group in self._groups)
+        for areas in [] if self.exact else chunks:
+            correction = self._correction(self._factor_covariances(areas), areas)
+            total += np.linalg.slogdet(correction)[1].sum()
+        return float(total)

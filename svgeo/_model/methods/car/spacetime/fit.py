@@ -1,0 +1,167 @@
+"""Each cell's posterior, averaged over the variances."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from svgeo._engine.runner import Runner
+from svgeo._model.methods.car.spacetime.cells import CellPosterior, Cells, State
+from svgeo._model.methods.car.spacetime.covariances import cavities, spread
+from svgeo._model.methods.car.spacetime.proposal import Proposal
+from svgeo._model.methods.car.spacetime.search import (
+    SEARCH_STEPS,
+    SETTLING_STEPS,
+    Model,
+    Settled,
+    search,
+    settle,
+)
+from svgeo._model.methods.car.spacetime.sites import (
+    Normal,
+    Tilted,
+    matching_sites,
+    rate_moments,
+    tilt,
+)
+from svgeo._model.methods.car.spacetime.system import Solution, System
+from svgeo._model.methods.car.spacetime.table import Table
+from svgeo._model.mixture import Mixture
+
+_SITE_TOLERANCE = 0.02  # in posterior SDs; one more update follows
+_POINT_STEPS = 8  # the points' share of the progress bar
+_QUICK_BELOW = 3000  # cells; with fewer, a point is not worth a thread
+
+
+class _Point(NamedTuple):
+    """The posterior at one set of variances."""
+
+    log_likelihood: float
+    cavity: Normal  # of every cell
+    tilted: Tilted  # of the observed ones
+    coefficients: Normal  # the intercept first
+    freedom: float
+    converged: bool
+
+
+def _coefficient_reader(table: Table) -> np.ndarray:
+    """The matrix from the fixed effects to the intercept and the user's coefficients."""
+    seen, confounded = np.flatnonzero(table.seen_levels), table.confounded
+    slopes = np.c_[np.zeros((len(confounded), table.n_levels)), table.whitening]
+    levels = np.zeros((len(seen), table.n_fixed))
+    levels[np.arange(len(seen)), seen] = 1
+    # What the levels hold of a confounded covariate is handed to its coefficient.
+    columns = table.level_design[seen][:, confounded]
+    centred = columns - columns.mean(axis=0)
+    scale = np.where(np.ptp(columns, axis=0) > 0, centred.std(axis=0), np.inf)
+    handed = np.linalg.lstsq(centred / scale, levels, rcond=1e-9)[0] / scale[:, None]
+    intercept = levels.mean(axis=0) - table.design_mean @ slopes - columns.mean(axis=0) @ handed
+    slopes[confounded] += handed
+    return table.unit * np.vstack([intercept, slopes])
+
+
+def _log_likelihood(system: System, mean: Solution, cavity: Normal, tilted: Tilted) -> float:
+    """Of the variances, but for a constant. Errors in the sites enter in the second order."""
+    table, prior, fixed = system.table, system.prior, mean.fixed[:, 0]
+    random = mean.smooth - table.expand(mean.fixed) + system.sd.cell**2 * mean.residual
+    penalty = (random * mean.residual).sum() + fixed @ (prior.precision @ fixed - 2 * prior.force)
+    residual = mean.residual.ravel()[table.observed]
+    precision = system.weight.ravel()[table.observed] / system.passed
+    of_sites = cavity.variance * residual**2 + np.log1p(precision * cavity.variance)
+    return float(
+        tilted.log_density.sum() + (of_sites.sum() - penalty - system.log_determinant()) / 2
+    )
+
+
+def _at_point(model: Model, settled: Settled, reader: np.ndarray, sd: np.ndarray) -> _Point:
+    table, sites = model.table, settled.sites
+    system = model.system(sd, sites, settled.prior)
+    variance = spread(system).variance
+    # The sites were fitted at other variances. The second round corrects their means.
+    for last in (False, True) if table.family.counts else (True,):
+        mean = system.mean(sites.force)
+        cavity = cavities(system, mean, variance)
+        own = model.observed(cavity)
+        tilted = tilt(table, own, sites)
+        if not last:
+            sites = matching_sites(own, tilted, sites.precision)
+    coefficients = reader @ mean.fixed[:, 0], ((reader @ system.fixed_root) ** 2).sum(axis=1)
+    return _Point(
+        _log_likelihood(system, mean, own, tilted),
+        cavity,
+        tilted,
+        Normal(*coefficients),
+        float((1 - 1 / (1 + sites.precision * own.variance)).sum()),
+        mean.converged,
+    )
+
+
+class _Average:
+    """Mixtures over the points, whose weights are known only as logs."""
+
+    def __init__(self) -> None:
+        self.rate, self.cavity, self.coefficients, self.summary = (Mixture() for _ in range(4))
+        self.log_weights: list[float] = []
+        self._log_surprise: np.ndarray | float = -np.inf
+        self.converged = True
+
+    def add(self, log_ratio: float, sd: np.ndarray, point: _Point) -> None:
+        self.log_weights.append(point.log_likelihood + log_ratio)
+        log_weight = self.log_weights[-1] - self.log_weights[0]
+        weight = np.exp(np.clip(log_weight, -300, 300))
+        self.rate.add(weight, point.tilted.rate_mean, point.tilted.rate_variance)
+        self.cavity.add(weight, *point.cavity)
+        self.coefficients.add(weight, *point.coefficients)
+        self.summary.add(weight, np.r_[sd, point.freedom])
+        # Leaving a cell out reweights the points: the harmonic mean of its densities.
+        surprise = np.log(weight) - point.tilted.log_density
+        self._log_surprise = np.logaddexp(self._log_surprise, surprise)
+        self.converged &= point.converged
+
+    @property
+    def log_density(self) -> np.ndarray:
+        return np.log(self.rate.total) - self._log_surprise
+
+
+def fit_cells(cells: Cells, runner: Runner, state: State | None = None) -> CellPosterior:
+    """Fit the model. With the ``state`` of a fit to the same data, the search is skipped."""
+    model = Model(cells)
+    table, average = model.table, _Average()
+    steps = SEARCH_STEPS * (state is None) + SETTLING_STEPS + _POINT_STEPS
+    with runner.stage("CAR model", steps):
+        state = search(model, runner) if state is None else state
+        settled = settle(model, state, runner, _SITE_TOLERANCE)
+        model.prepare_for(state["n_points"])
+        proposal = Proposal.from_list(state["parts"])
+        points = proposal.points(state["n_points"], model.parts.prior_means)
+        shared = model, settled, _coefficient_reader(table)
+        results = runner.map(_at_point, shared, list(points.sd), quick=table.size < _QUICK_BELOW)
+        for log_ratio, sd, point in zip(points.log_ratio, points.sd, results, strict=True):
+            average.add(log_ratio, sd, point)
+            runner.advance(_POINT_STEPS / len(points.sd))
+
+    # Cells with no data are averaged on the scale of the predictor. Averaged as rates, their
+    # moments would rest on the few points with the largest variances.
+    prior = rate_moments(table, Normal(average.cavity.mean, average.cavity.variance))
+    mean, variance = prior.mean.copy(), prior.variance.copy()
+    mean[table.observed], variance[table.observed] = average.rate.mean, average.rate.variance
+    unknown = np.where(np.isfinite(cells.design).all(axis=1), 0.0, np.nan)
+    sds = [*average.summary.mean[:-1], *settled.level_sd[: len(model.levels.names)]]
+    names = [*model.parts.names, *model.levels.names]
+    details = {f"{name}_sd": float(table.unit * sd) for name, sd in zip(names, sds, strict=True)}
+    return CellPosterior(
+        mean=mean[table.place] + unknown,
+        variance=variance[table.place] + unknown,
+        interval_variance=variance[table.place] + unknown,
+        prior_mean=prior.mean[table.place] + unknown,
+        prior_variance=prior.variance[table.place] + unknown,
+        log_density=table.on_grid(average.log_density).ravel()[table.place],
+        coefficients=average.coefficients.mean[1:],
+        coefficient_variances=average.coefficients.variance[1:],
+        confounded=table.confounded,
+        intercept=float(table.offset + average.coefficients.mean[0]),
+        intercept_variance=float(average.coefficients.variance[0]),
+        details=details | {"degrees_of_freedom": float(average.summary.mean[-1])},
+        converged=bool(state["converged"] and settled.converged and average.converged),
+        state=state | {"weights": softmax(average.log_weights).round(6).tolist()},
+    )

@@ -1,0 +1,89 @@
+"""Importance sampling of standard deviations, on a fixed, evenly spread set of points.
+
+The proposal is normal in the square roots of the SDs. On that scale a posterior is nearly normal
+whether its part is clearly present or piled up against zero. Nothing here is random.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, softmax
+
+_PRIMES = (2, 3, 5, 7, 11, 13, 17)
+_MAX_ROUNDS = 25
+_ENOUGH = 0.25  # the effective share of the points, from which a proposal can be refitted
+
+
+@cache
+def _normal_points(count: int, size: int) -> np.ndarray:
+    """Opposite pairs from a Halton sequence, with exactly the identity as their covariance."""
+    if count == 1:
+        return np.zeros((1, size))
+    half = np.zeros((count // 2, size))
+    for column, base in enumerate(_PRIMES[:size]):
+        index, scale = np.arange(1, len(half) + 1), 1.0
+        while index.any():
+            index, digit = np.divmod(index, base)
+            scale /= base
+            # Shuffling the digits keeps the first points of the larger bases off a line.
+            half[:, column] += scale * (digit * max(1, round(0.38 * base)) % base)
+    left, _, right = np.linalg.svd(ndtri(half), full_matrices=False)
+    half = np.sqrt(len(half)) * left @ right
+    return np.vstack([half, -half])
+
+
+class Points(NamedTuple):
+    sd: np.ndarray  # (point, part)
+    log_ratio: np.ndarray  # of the prior's density to the proposal's
+
+
+class Proposal(NamedTuple):
+    mean: np.ndarray
+    root: np.ndarray  # of the covariance
+
+    def points(self, count: int, prior_means: np.ndarray) -> Points:
+        """Those of ``count`` points at which every SD is positive."""
+        normals = _normal_points(count, len(self.mean))
+        roots = self.mean + normals @ self.root.T
+        inside = (roots > 0).all(axis=1)
+        roots, normals = roots[inside], normals[inside]
+        log_prior = (np.log(roots) - roots**2 / prior_means).sum(axis=1)
+        return Points(roots**2, log_prior + 0.5 * (normals**2).sum(axis=1))
+
+    def to_list(self) -> list[list[float]]:
+        return np.vstack([self.mean, self.root]).tolist()
+
+    @classmethod
+    def from_list(cls, rows: list[list[float]]) -> "Proposal":
+        return cls(np.array(rows[0]), np.array(rows[1:]))
+
+
+def _effective_share(log_weights: np.ndarray) -> float:
+    return float(1 / (softmax(log_weights) ** 2).mean() / len(log_weights) ** 2)
+
+
+def adapt(
+    proposal: Proposal,
+    log_likelihood: Callable[[np.ndarray], np.ndarray],
+    prior_means: np.ndarray,
+    count: int,
+) -> Proposal:
+    """Match the proposal to the posterior's mean and covariance, in as many rounds as it takes."""
+    good_rounds = 0
+    for _ in range(_MAX_ROUNDS):
+        points = proposal.points(count, prior_means)
+        log_weights = log_likelihood(points.sd) + points.log_ratio
+        good_rounds += _effective_share(log_weights) >= _ENOUGH
+        # While few points carry the weight, move only part of the way.
+        while _effective_share(log_weights) < _ENOUGH:
+            log_weights = 0.7 * log_weights
+        weights, roots = softmax(log_weights), np.sqrt(points.sd)
+        mean = weights @ roots
+        covariance = (weights * (roots - mean).T) @ (roots - mean)
+        covariance += 0.1 * np.diag(np.diag(covariance)) + np.diag((1e-4 * mean) ** 2)
+        proposal = Proposal(mean, np.linalg.cholesky(covariance))
+        if good_rounds == 2:
+            break
+    return proposal
