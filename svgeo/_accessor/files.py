@@ -1,7 +1,7 @@
 """Tables in, files out."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
@@ -17,6 +17,7 @@ class FileMethods(FrameHolder):
         on: str,
         right_on: str | None = None,
         *,
+        by: str | Sequence[str] | None = None,
         missing: Iterable[str | float] | str | float | None = None,
         suffix: str | None = None,
         many_to_one: bool = False,
@@ -29,7 +30,8 @@ class FileMethods(FrameHolder):
 
         ``"01001"`` matches ``1001`` and ``"0500000US01001"``, and names match whatever their case
         and spacing, wherever that is unambiguous. Keys without a match, on either side, are named
-        in a warning: a fit would take such areas for non-sampled ones. Duplicated keys are refused.
+        in a warning: a fit would take such areas for non-sampled ones. Duplicated keys are refused,
+        unless ``by`` tells their rows apart.
 
         Parameters
         ----------
@@ -40,6 +42,11 @@ class FileMethods(FrameHolder):
             The areas' key: a column, or the name of the index.
         right_on : str, optional
             The table's key, if it has another name.
+        by : str or list of str, optional
+            The columns of a long table that tell one area's rows apart, such as
+            ``["year", "age"]``. Their labels are never taken for markers. Two rows for one cell are
+            an error, and an empty label or a total such as "All ages" gives a warning. By default,
+            the table must have one row for each area.
         missing : list, optional
             Values that stand for an unknown one, such as ``["(X)", -666666666]``. Leave in the
             markers of counts withheld for being small, for ``fit(..., suppressed=(1, 9))``.
@@ -57,7 +64,10 @@ class FileMethods(FrameHolder):
         Returns
         -------
         GeoDataFrame
-            A new frame with the same rows, index, geometry and model record.
+            A new frame with the same rows, index, geometry and model record. With ``by``, it has
+            a row for each of the table's, in the areas' order and then the table's, with a fresh
+            index and no model record. An area that the table lacks gets a row for each combination
+            of ``by`` in the table, with missing values.
 
         Examples
         --------
@@ -65,12 +75,19 @@ class FileMethods(FrameHolder):
         >>> joined = areas.svnef.attach(clinics, on="name", right_on="district")
         >>> int(joined["clinics"].sum())
         112
+
+        A long table, with a row for each area and year:
+
+        >>> years = areas[["name"]].merge(pd.DataFrame({"year": [2021, 2022, 2023]}), how="cross")
+        >>> len(areas.svnef.attach(years, on="name", by="year"))
+        168
         """
         return attach_table(
             self._frame,
             table,
             on,
             right_on,
+            by=by,
             missing=missing,
             suffix=suffix,
             many_to_one=many_to_one,

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 from itertools import compress
 from typing import Any
 
@@ -10,9 +11,10 @@ import pandas as pd
 
 from svgeo._errors import InputError
 from svgeo._inputs import numbers
-from svgeo._inputs.markers import without_flag
+from svgeo._inputs.markers import is_suppression, without_flag
 from svgeo._io.tables.grid import Grid
 from svgeo._io.tables.missing import MissingValues, warn_of_markers
+from svgeo._io.tables.publishers import is_wonder_rate, wonder_label_columns
 
 _INFINITIES = {"inf", "-inf"}
 _BOOLEANS = {"true": True, "false": False}
@@ -63,38 +65,63 @@ def _is_word(text: str) -> bool:
 
 
 def type_columns(
-    grid: Grid, chosen: np.ndarray, key: str | None, decimal: str | None, markers: MissingValues
+    grid: Grid,
+    chosen: np.ndarray,
+    key: str | None,
+    decimal: str | None,
+    markers: MissingValues,
+    by: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """The rows under a mask, with numbers read as numbers. The key stays as it was typed."""
+    """The rows under a mask, with numbers read as numbers. The key stays as it was typed.
+
+    ``by`` names the periods and strata of a long table. Those columns hold no markers, so they
+    are numbers only if every cell is one.
+    """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal={decimal!r} is not known. Use '.' or ','.")
+    labels = {key, *by, *(wonder_label_columns(grid.names) if by else ())}
     columns = {}
     for name, column in grid.cells(chosen).items():
         codes, distinct = pd.factorize(column)
         cells = [trim(cell) for cell in distinct.tolist()]
-        if name != key:
+        if name not in labels:
             cells = markers.clean_cells(name, cells)
+        if by and grid.wonder_footer and name.casefold() == "population":
+            # WONDER has no population for a group such as "Not Stated".
+            cells = ["" if cell == "Not Applicable" else cell for cell in cells]
         columns[name] = _Column(name, codes, cells, column.index)
-    in_file = {mark for name, c in columns.items() if name != key for mark in c.evidence} - {"both"}
+    measures = [column for name, column in columns.items() if name not in labels]
+    in_file = {mark for column in measures for mark in column.evidence} - {"both"}
     if decimal is None and not in_file and any(c.evidence for c in columns.values()):
         # Rows that match no area may still show the file's decimal mark.
         used = [i for i, n in enumerate(grid.names) if n and n != key and columns[n].holds_numbers]
         rows = (row for row in compress(grid.rows, ~chosen) if len(row) == len(grid.names))
         others = (row[i].strip() for row in rows for i in used if isinstance(row[i], str))
         in_file = set(numbers.decimal_evidence(others)) - {"both"}
-    typed = {
-        name: _as_numbers(column, decimal or _find_decimal(column, in_file, grid), grid.source)
-        if column.holds_numbers and name != key
-        else _as_labels(column)
-        for name, column in columns.items()
-    }
+    typed = {}
+    for name, column in columns.items():
+        if name == key or not column.holds_numbers or (name in labels and column.words):
+            typed[name] = _as_labels(column)
+            continue
+        mark = decimal or _find_decimal(column, in_file, grid)
+        typed[name] = _as_numbers(column, mark, grid.source)
+        if name in labels and typed[name].dropna().mod(1).eq(0).all():
+            # Years are integers, even beside a gap or when written as 2010.0.
+            typed[name] = typed[name].astype("Int64" if typed[name].hasnans else "int64")
+        if column.words and not (by and _has_only_expected_markers(column)):
+            warn_of_markers(name, list(dict.fromkeys(column.words)))
     return pd.DataFrame(typed)
+
+
+def _has_only_expected_markers(column: _Column) -> bool:
+    """Long tables nearly always withhold small counts, and a fit reads those markers itself."""
+    return is_wonder_rate(column.name) or all(map(is_suppression, column.words))
 
 
 def _find_decimal(column: _Column, in_file: set[str], grid: Grid) -> str:
     """The decimal mark that the column itself shows, or else the one that the file shows."""
     marks = set(column.evidence) - {"both"}
-    if marks or not column.evidence:
+    if marks or not column.evidence or grid.wonder_footer:
         return "," if marks == {","} else "."
     if len(in_file) == 1:
         return next(iter(in_file))
@@ -137,7 +164,6 @@ def _as_numbers(column: _Column, decimal: str, source: str) -> pd.Series:
 
     texts = list(map(str if column.plain and decimal == "." else respell, column.cells))
     if column.words:
-        warn_of_markers(column.name, list(dict.fromkeys(column.words)))
         return column.expand([text or None for text in texts])
     values = np.array([float(text) if text else np.nan for text in texts])
     exact = (np.abs(values) < 10**_EXACT_DIGITS).all()

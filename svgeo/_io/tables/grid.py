@@ -74,6 +74,8 @@ class Grid:
     rows: list[Row]
     lines: list[int]
     delimiter: str | None
+    # The lines under the data of a CDC WONDER export. Other files have none.
+    wonder_footer: Sequence[str] = ()
 
     @classmethod
     def from_rows(
@@ -112,10 +114,10 @@ class Grid:
         width = len(self.rows[data[0]])
         for i in np.flatnonzero(~matched):
             row = self.rows[i]
+            if position < len(row) and _is_numeric(row[position]) and row[position] != key:
+                continue
             if [_heading(cell) for cell in row] == self.names:
                 notes[i] = True
-            elif position < len(row) and _is_numeric(row[position]):
-                continue
             elif data[0] < i < data[-1]:
                 # Among the data, only a heading that stands alone in the first column is a note.
                 notes[i] = count_filled(row) == 1 and position > 0 and _is_filled(row[0])

@@ -2,8 +2,10 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -30,24 +32,33 @@ class Keys:
         if values.dtype.name == "geometry":
             raise InputError(f"The key {label} holds geometry. Use a column of codes or names.")
         given = values.astype(object).where(values.notna(), None).to_numpy()
+        try:
+            distinct = set(given)
+        except TypeError as error:
+            raise InputError(f"The key {label} holds lists. Use codes or names.") from error
         exact_below = 2**24 if str(values.dtype).lower().startswith("float32") else 2**53
-        rounded = [key for key in given if isinstance(key, float) and abs(key) >= exact_below]
+        rounded = sorted(k for k in distinct if isinstance(k, float) and abs(k) >= exact_below)
         if rounded:
             raise InputError(
                 f"The key {label} holds floating-point numbers too long to be exact "
                 f"({listing(rounded)}). Read the column again as text."
             )
-        return cls(given, np.array([_normalize(key) for key in given], dtype=object))
+        return cls(given, _map_distinct(_normalize, given))
 
     def has_census_ids(self) -> bool:
-        return any(key and _CENSUS_ID.fullmatch(key) for key in self.normalized)
+        return any(key and _CENSUS_ID.fullmatch(key) for key in set(self.normalized))
 
     def without_census_prefix(self) -> "Keys":
-        matches = (_CENSUS_ID.fullmatch(key or "") for key in self.normalized)
-        bare = [
-            _normalize(m[1]) if m else key for m, key in zip(matches, self.normalized, strict=True)
-        ]
-        return Keys(self.given, np.array(bare, dtype=object))
+        def bare(key: str | None) -> str | None:
+            match = _CENSUS_ID.fullmatch(key or "")
+            return _normalize(match[1]) if match else key
+
+        return Keys(self.given, _map_distinct(bare, self.normalized))
+
+
+def _map_distinct(function: Callable[[Any], Any], keys: np.ndarray) -> np.ndarray:
+    """A long table repeats each key many times, so each distinct one is worked out once."""
+    return np.array(list(map(cache(function), keys)), dtype=object)
 
 
 def _normalize(key: Any) -> str | None:
@@ -60,19 +71,24 @@ def _normalize(key: Any) -> str | None:
     return whole[1] if whole else unicodedata.normalize("NFC", text) or None
 
 
-def match_keys(areas: Keys, table: Keys, many_to_one: bool) -> np.ndarray:
-    """For each area, the position of its row in the table, or -1."""
+def match_keys(
+    areas: Keys, table: Keys, many_to_one: bool, is_long: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of each area and of a row that matches it, ordered by area and then by row.
+
+    An area without a row is paired with -1. Only a long table may have several rows for an area.
+    """
     # Where both sides have the prefix, it tells a county from a ZIP code area of the same number.
     if areas.has_census_ids() != table.has_census_ids():
         areas, table = areas.without_census_prefix(), table.without_census_prefix()
     left, right = _comparable_keys(areas, table)
     wanted = right.notna() & right.isin(left)
-    repeated = wanted & right.duplicated(keep=False)
-    if repeated.any():
+    if not is_long and (repeated := wanted & right.duplicated(keep=False)).any():
         raise InputError(
             f"The table has duplicated keys, in {repeated.sum():,} rows: "
-            f"{listing(pd.unique(table.given[repeated]))}. Keep one row for each area, for "
-            "example by choosing one year or adding up the rows, and attach that DataFrame."
+            f"{listing(pd.unique(table.given[repeated]))}. If it has a row for each year or group, "
+            "name the columns that tell them apart, as in by=['year', 'age']. Otherwise keep one "
+            "row for each area, for example by adding up the rows, and attach that DataFrame."
         )
     shared = left.notna() & left.duplicated(keep=False)
     if shared.any() and not many_to_one:
@@ -82,7 +98,10 @@ def match_keys(areas: Keys, table: Keys, many_to_one: bool) -> np.ndarray:
             "once. Dissolve the parts of each area or use a unique key; or, for values that "
             "belong to a whole region, pass many_to_one=True."
         )
-    return np.append(np.flatnonzero(wanted), -1)[right[wanted].get_indexer(left)]
+    rows = pd.DataFrame({"key": right, "row": range(len(right))})[wanted]
+    pairs = pd.DataFrame({"key": left, "area": range(len(left))}).merge(rows, "left", on="key")
+    pairs = pairs.sort_values(["area", "row"])
+    return pairs["area"].to_numpy(), pairs["row"].fillna(-1).to_numpy(dtype=np.int64)
 
 
 def _comparable_keys(areas: Keys, table: Keys) -> tuple[pd.Index, pd.Index]:

@@ -9,6 +9,8 @@ from svgeo._io.tables.grid import Grid, Row, count_filled
 
 # Such as "unit,sex,geo\TIME_PERIOD": the dimensions of the rows, then that of the columns.
 _EUROSTAT_HEADING = re.compile(r'"?(\w+(?:,\w+)*)(\\\w+)?"? *\t *\S')
+_WONDER_RATE = re.compile(r"(?:crude|age.adjusted).rate.*|% of total .*", re.IGNORECASE)
+_WONDER_HIDDEN_ROWS = ("Show Zero Values: False", "Show Suppressed: False")
 
 
 def eurostat_dimensions(text: str, key: Any) -> list[str]:
@@ -48,4 +50,24 @@ def without_wonder_totals(grid: Grid) -> Grid:
             f"{grid.source} has totals on line {listing([grid.lines[i] for i in totals])}, marked "
             "'Total' in its column 'Notes'. They add up other rows, and were left out."
         )
-    return replace(grid, rows=[grid.rows[i] for i in kept], lines=[grid.lines[i] for i in kept])
+    rows, lines = [grid.rows[i] for i in kept], [grid.lines[i] for i in kept]
+    return replace(grid, rows=rows, lines=lines, wonder_footer=notes[end:])
+
+
+def wonder_label_columns(names: list[str]) -> list[str]:
+    """WONDER gives each grouping two columns, such as "Year" and "Year Code"."""
+    return [n for name in names if f"{name} Code" in names for n in (name, f"{name} Code")]
+
+
+def is_wonder_rate(name: str) -> bool:
+    """Whether WONDER worked a column out from the counts, so that a fit has no use for it."""
+    return bool(_WONDER_RATE.fullmatch(name))
+
+
+def warn_of_hidden_wonder_rows(grid: Grid) -> None:
+    if settings := [line for line in grid.wonder_footer if line in _WONDER_HIDDEN_ROWS]:
+        warn(
+            f"The footer of {grid.source} says {listing(settings)}, so any rows with the smallest "
+            "counts are absent, and estimates would come out too high. Export it again from CDC "
+            "WONDER with 'Show Zero Values' and 'Show Suppressed Values' ticked."
+        )
