@@ -37,6 +37,11 @@ class Call:
     per: float
 
     @property
+    def is_survey(self) -> bool:
+        """Whether the rows come with sampling errors, and not with counts of people."""
+        return self.size_argument in ("variance", "se", "moe")
+
+    @property
     def has_keys(self) -> bool:
         return bool(self.area or self.time or self.strata)
 

@@ -1,6 +1,5 @@
 """Which area, period and stratum each row of a table is."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +11,7 @@ from svgeo._geography.sameness import first_rows, row_codes
 from svgeo._inputs.arguments import Call
 from svgeo._inputs.expressions import Categories, categories_of, column_of
 from svgeo._inputs.periods import Periods, read_periods
-
-_TOTAL = re.compile(
-    r"_?(?:grand |sub-?)?total.*|both(?: sexes| genders)?|overall|persons"
-    r"|all(?: (?:ages?|age groups|races?|sexes|persons|genders|groups))?(?: combined)?",
-    re.IGNORECASE,
-)
+from svgeo._inputs.totals import find_totals
 
 
 @dataclass(frozen=True)
@@ -116,12 +110,12 @@ def refuse_totals(index: pd.Index, keys: CellKeys, strata: Any, n: np.ndarray | 
     """A total among the strata would count every event twice. ``n`` is a size that adds up."""
     for name in strata:
         found = keys.columns[name]
-        totals = [k for k, label in enumerate(found.labels) if _TOTAL.fullmatch(label)]
+        totals = [found.labels.index(label) for label in find_totals(found.labels)]
         if n is not None and not totals:
             others = (keys.columns[other].codes for other in strata if other != name)
             group = row_codes(keys.area, keys.periods.codes, *others)
             totals = list(_sum_of_the_others(group, found.codes, np.nan_to_num(n)))
-        if totals and len(found.labels) > 1:
+        if totals:
             raise InputError(
                 f"Column {name!r}, given as strata=, holds a total: "
                 f"{listing([found.labels[k] for k in totals])}, in "

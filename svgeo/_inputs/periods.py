@@ -136,3 +136,24 @@ def read_periods(values: pd.Series, label: str) -> Periods:
         )
     overlap = bool((start[1:] < end[:-1] - 1e-9).any())
     return Periods(position.ravel()[codes], tuple((start + end) / 2), tuple(names), overlap)
+
+
+def find_period(periods: Periods, value: Any, argument: str) -> int:
+    """The position of the period that a value names, in any of its spellings."""
+    label = period_label(value)
+    if label in periods.labels:
+        return periods.labels.index(label)
+    spans = _spans_of_labels([label])
+    if spans is not None:
+        # A year or a month names the one period that lies within it, such as 1 July of that year.
+        times = np.array(periods.times)
+        within = np.flatnonzero((times >= spans[0, 0] - 1e-9) & (times < spans[1, 0] - 1e-9))
+        same = np.flatnonzero(np.isclose(times, spans.mean(), rtol=0, atol=1e-9))
+        dated = not any(_SPAN.fullmatch(name) for name in periods.labels)
+        if len(same) and (dated or _SPAN.fullmatch(label)):
+            return int(same[0])
+        if len(within) == 1 and dated:
+            return int(within[0])
+    raise InputError(
+        f"{argument}={value!r} is not one of the periods, which are {listing(periods.labels, 30)}."
+    )

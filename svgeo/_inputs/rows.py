@@ -17,7 +17,7 @@ from svgeo._inputs.extrapolation import find_extrapolated
 from svgeo._inputs.formula import Formula, require_full_rank
 from svgeo._inputs.markers import CONTROLLED
 from svgeo._inputs.missing_codes import missing_code_notes
-from svgeo._inputs.suppression import Suppression, read_response, read_suppression
+from svgeo._inputs.suppression import Suppression, read_bound, read_response, read_suppression
 from svgeo._inputs.twins import find_twins, refuse_twin_areas
 from svgeo._inputs.values import numbers_from, places_from
 from svgeo._limits import MAX_AREAS
@@ -58,7 +58,7 @@ class Inputs:
 
     def on_rows(self, values: np.ndarray, fill: Any = np.nan) -> np.ndarray:
         """Values of the modelled rows, extended to all the rows of the frame."""
-        full = np.full(len(self.original), fill, dtype=values.dtype)
+        full = np.full((len(self.original), *values.shape[1:]), fill, dtype=values.dtype)
         full[self.modelled] = values
         return full[self.original]
 
@@ -125,6 +125,17 @@ def read_sizes(frame: pd.DataFrame, call: Call) -> tuple[np.ndarray, np.ndarray,
     n = call.family.precision(size, call.size_argument, call.moe_level)
     # An exact value informs the regression as much as the most precise of the others does.
     return size, np.where(size == CONTROLLED, np.nanmax(n, initial=0), n), label
+
+
+def read_evidence(frame: pd.DataFrame, call: Call, sampled: np.ndarray) -> dict[str, np.ndarray]:
+    """The ``events`` and the ``size`` that each row is known to have. A survey has neither."""
+    if call.is_survey:
+        return {}
+    events = read_response(frame, Formula(call.formula), call)[0]
+    if call.suppressed:
+        events = np.where(np.isnan(events), read_bound(frame, call.suppressed[0]), events)
+    size = read_sizes(frame, call)[0]
+    return {"events": np.where(sampled, events, 0.0), "size": np.where(sampled, size, 0.0)}
 
 
 def _require_method_fits(call: Call, formula: Formula, n_areas: int) -> None:

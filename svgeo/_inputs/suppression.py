@@ -43,7 +43,7 @@ def read_response(
     return formula.response(frame), markers
 
 
-def _bound(frame: pd.DataFrame, given: float | str) -> np.ndarray:
+def read_bound(frame: pd.DataFrame, given: float | str) -> np.ndarray:
     if not isinstance(given, str):
         return np.full(len(frame), given)
     values = column_of(frame, given, "given in suppressed=")
@@ -56,7 +56,7 @@ def read_suppression(
 ) -> Suppression:
     if not call.suppressed:
         return Suppression.none(len(frame))
-    low, high = (_bound(frame, end) for end in call.suppressed)
+    low, high = (read_bound(frame, end) for end in call.suppressed)
     marked, blank, n = markers.notna().to_numpy(), np.isnan(given.response), given.size
     fix = "Correct the bounds in suppressed=."
     given.refuse(np.isnan(low) != np.isnan(high), "Only one of the two bounds is given", fix)

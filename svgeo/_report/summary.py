@@ -1,8 +1,4 @@
-"""``summary``: a fit in plain words and three small tables, as text or as HTML."""
-
-import html
-import textwrap
-from dataclasses import dataclass
+"""``summary``: a fit, or the answer to a question about one, in plain words and small tables."""
 
 import numpy as np
 import pandas as pd
@@ -11,70 +7,20 @@ from svgeo._inputs.expressions import column_of
 from svgeo._inputs.rows import read_sizes
 from svgeo._model.description import Model
 from svgeo._model.methods import method_named
+from svgeo._report.summary_layout import Summary, Table, write_number
 from svgeo._results import record
-from svgeo._results.assemble import result_values
+from svgeo._results.answer import Answer
 from svgeo._results.edits import check_unedited
 from svgeo._results.flags import MEANINGS, flag_masks
+from svgeo._results.reading import result_values, scale_of
 from svgeo._results.restore import stored_call
-
-_WIDTH = 96
-Table = list[list[str]]  # the first row is the header
-
-
-@dataclass(frozen=True, repr=False)
-class Summary:
-    """Print it, or let Jupyter show it."""
-
-    _facts: Table
-    _tables: list[Table]
-    _remarks: list[str]
-
-    def __repr__(self) -> str:
-        label = max(len(name) for name, _ in self._facts) + 2
-        facts = [_wrapped(text, name.ljust(label)) for name, text in self._facts]
-        remarks = [_wrapped(remark, "- ") for remark in self._remarks]
-        blocks = [facts, *map(_aligned, self._tables), ["Notes", *remarks] if remarks else []]
-        return "\n\n".join("\n".join(block) for block in blocks if block)
-
-    def _repr_html_(self) -> str:
-        def row(cells: list[str], tag: str, side: str) -> str:
-            styles = [f"text-align:{a};padding:2px 10px" for a in ["left", *[side] * len(cells)]]
-            pairs = zip(styles, map(html.escape, cells), strict=False)
-            return "<tr>" + "".join(f'<{tag} style="{s}">{c}</{tag}>' for s, c in pairs) + "</tr>"
-
-        tables = ["".join(row(fact, "td", "left") for fact in self._facts)] + [
-            row(table[0], "th", "right") + "".join(row(r, "td", "right") for r in table[1:])
-            for table in self._tables
-        ]
-        remarks = "".join(f"<li>{html.escape(remark)}</li>" for remark in self._remarks)
-        body = "".join(f'<table style="margin:0 0 1em">{table}</table>' for table in tables)
-        notes = f"<ul>{remarks}</ul>" if remarks else ""
-        # The classes keep MathJax from reading a name with dollar signs as a formula.
-        return f'<div class="svgeo-summary tex2jax_ignore mathjax_ignore">{body}{notes}</div>'
-
-
-def _wrapped(text: str, lead: str) -> str:
-    return textwrap.fill(text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead))
-
-
-def _aligned(table: Table) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table
-    ]
-
-
-def _number(value: float) -> str:
-    if np.isnan(value):
-        return "-"
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:#.3g}".rstrip(".")
 
 
 def _bandwidth(model: Model, origin: str) -> str:
     if np.isinf(model.bandwidth):
         chosen = model.bandwidth_selected
         return "infinite: constant coefficients" + (" predict best" if chosen else "")
-    size = f"{model.bandwidth:,.0f}" if model.adaptive else _number(model.bandwidth)
+    size = f"{model.bandwidth:,.0f}" if model.adaptive else write_number(model.bandwidth)
     return (
         f"{size} {model.bandwidth_unit}, {origin}; {model.kernel} kernel; "
         f"about {model.neighbours:,.0f} neighbours in a typical local fit"
@@ -105,7 +51,7 @@ def _period_bandwidths(frame: pd.DataFrame, model: Model) -> str:
     widths = [float(state["bandwidth"]) for state in periods if state]
     if len(widths) < 2:
         return ""
-    ends = f"{_number(min(widths))} to {_number(max(widths))} {model.bandwidth_unit}"
+    ends = f"{write_number(min(widths))} to {write_number(max(widths))} {model.bandwidth_unit}"
     return f"{ends} over the periods; in the latest, "
 
 
@@ -132,7 +78,7 @@ def _facts(frame: pd.DataFrame, model: Model, estimate: np.ndarray, sampled: np.
         counted = f"{links:,.0f} links; {parts:,.0f} part(s); {islands:,.0f} island(s)"
         facts.append(["Neighbours", counted])
     if details:
-        named = (f"{k.replace('_', ' ')} {_number(v)}" for k, v in details.items())
+        named = (f"{k.replace('_', ' ')} {write_number(v)}" for k, v in details.items())
         facts.append(["Details", "; ".join(named)])
     score = f"{model.cv_score:,.2f}"
     if _period_bandwidths(frame, model):
@@ -144,7 +90,7 @@ def _facts(frame: pd.DataFrame, model: Model, estimate: np.ndarray, sampled: np.
     facts += [["CV score", score], ["MSE", mse.get(model.mse, "")]]
     facts.append(["Intervals", f"{100 * model.level:g}%, with parameter error"])
     if model.approximate:
-        error = _number(model.approximation_error or 0.0)
+        error = write_number(model.approximation_error or 0.0)
         checked = f"largest error {error} RMSE in a sample of areas refitted exactly"
         facts.append(["Approximate", f"fitted at anchor points; {checked}"])
     return facts
@@ -159,7 +105,7 @@ def _parameters(frame: pd.DataFrame, model: Model) -> Table:
         table = [["Parameter", "estimate", "standard error"]]
         for term, suffix in model.terms.items():
             pair = (result_values(frame, model.prefix, f"{k}_{suffix}") for k in ("beta", "se"))
-            table.append([term, *(_number(pd.Series(column).median()) for column in pair)])
+            table.append([term, *(write_number(pd.Series(column).median()) for column in pair)])
         return table
     table = [["Parameter", "constant", "local min", "25%", "median", "75%", "max"]]
     columns = {term: f"beta_{suffix}" for term, suffix in model.terms.items()} | {"nu": "nu"}
@@ -167,7 +113,7 @@ def _parameters(frame: pd.DataFrame, model: Model) -> Table:
         values = result_values(frame, model.prefix, suffix)
         known = values[~np.isnan(values)] if (~np.isnan(values)).any() else [np.nan]
         quartiles = np.quantile(known, [0, 0.25, 0.5, 0.75, 1], method="nearest")
-        table.append([term, *map(_number, [model.constant.get(term, np.nan), *quartiles])])
+        table.append([term, *map(write_number, [model.constant.get(term, np.nan), *quartiles])])
     return table
 
 
@@ -189,7 +135,7 @@ def _precision(
     unit = _row_word(model)
     table = [
         [f"Sampled {unit}s", "direct", "model"],
-        ["Median RMSE", _number(np.median(direct_error)), _number(np.median(rmse))],
+        ["Median RMSE", write_number(np.median(direct_error)), write_number(np.median(rmse))],
         [f"With CV under {cv_threshold:.0%}", f"{meets:,}", f"{(cv < cv_threshold).sum():,}"],
     ]
     change = np.median(rmse / direct_error) - 1
@@ -197,8 +143,73 @@ def _precision(
     return table, f"the typical {unit}'s RMSE is {abs(change):.0%} {side} its direct estimate's"
 
 
+def _answer_facts(frame: pd.DataFrame, model: Model, answer: Answer) -> Table:
+    units = " and ".join(answer.keys) or (
+        "area" if len(frame) > len(model.periods) + 1 else "the map"
+    )
+    quantity = {
+        "standardize": "standardised rates",
+        "aggregate": "rates and totals of combined rows",
+        "change": f"the change from {answer.start} to {answer.end}, as a {answer.how}",
+        "rank": f"ranks, with the probability of being among the highest {answer.top}",
+    }
+    facts = [
+        [
+            "Result",
+            f"{quantity.get(answer.question, answer.question)}; {len(frame):,} rows, by {units}",
+        ],
+        ["Model", f"{model.formula}  ({model.family}), method {model.method}"],
+    ]
+    if answer.standard:
+        facts.append(["Standard", answer.standard])
+    if scale_of(frame) != 1:
+        facts.append(["Scale", f"estimates are per {model.per:,.15g}"])
+    facts.append(["Intervals", f"{100 * model.level:g}%, from {answer.n_draws:,} joint draws"])
+    if answer.how:
+        chance, tail = result_values(frame, model.prefix, "prob_increase"), (1 - model.level) / 2
+        rose, fell = int((chance > 1 - tail).sum()), int((chance < tail).sum())
+        unsure = int((~np.isnan(chance)).sum()) - rose - fell
+        facts.append(["Direction", f"{rose:,} rose, {fell:,} fell, and {unsure:,} are uncertain"])
+    return facts
+
+
+def _range_table(frame: pd.DataFrame, model: Model) -> Table:
+    table = [["Column", "min", "25%", "median", "75%", "max"]]
+    for suffix in ("direct", "estimate", "rmse"):
+        values = pd.Series(result_values(frame, model.prefix, suffix))
+        table.append(
+            [model.prefix + suffix, *map(write_number, values.quantile([0, 0.25, 0.5, 0.75, 1]))]
+        )
+    return table
+
+
+def _reliability(frame: pd.DataFrame, model: Model) -> Table:
+    rule, name = frame.attrs[record.KEY].get("reliability"), f"{model.prefix}reliable"
+    if not isinstance(rule, str) or name not in frame.columns:
+        return []
+    count = int((result_values(frame, model.prefix, "reliable") > 0).sum())
+    return [["Reliable", f"{count:,} of {len(frame):,} rows have {rule}"]]
+
+
+def _flag_remarks(frame: pd.DataFrame, prefix: str, row_word: str) -> list[str]:
+    flags = flag_masks(column_of(frame, f"{prefix}flag", "a result of the fit"))
+    return [
+        f"{rows.sum():,} {row_word}{'' if rows.sum() == 1 else 's'} flagged '{word}'. "
+        + MEANINGS[word]
+        for word, rows in flags.items()
+        if rows.any()
+    ]
+
+
 def summarise(frame: pd.DataFrame, cv_threshold: float) -> Summary:
     model = record.require_model(frame)
+    if answer := record.optional_answer(frame):
+        remarks = [
+            *filter(None, [check_unedited(frame)]),
+            *_flag_remarks(frame, model.prefix, "row"),
+        ]
+        facts = _answer_facts(frame, model, answer) + _reliability(frame, model)
+        return Summary(facts, [_range_table(frame, model)], [*remarks, *answer.notes, *model.notes])
     sampled = result_values(frame, model.prefix, "sampled") > 0
     facts = _facts(frame, model, result_values(frame, model.prefix, "estimate"), sampled)
     tables, remarks = [_parameters(frame, model)], []
@@ -211,11 +222,5 @@ def summarise(frame: pd.DataFrame, cv_threshold: float) -> Summary:
     if len(frame) != model.n_rows:
         remarks.append(f"The model was fitted to {model.n_rows:,} rows; these are {len(frame):,}.")
     remarks += method_named(model.method).remarks(model)
-    flags = flag_masks(column_of(frame, f"{model.prefix}flag", "a result of the fit"))
-    remarks += [
-        f"{rows.sum():,} {_row_word(model)}{'' if rows.sum() == 1 else 's'} flagged '{word}'. "
-        + MEANINGS[word]
-        for word, rows in flags.items()
-        if rows.any()
-    ]
-    return Summary(facts, tables, [*remarks, *model.notes])
+    remarks += _flag_remarks(frame, model.prefix, _row_word(model))
+    return Summary(facts + _reliability(frame, model), tables, [*remarks, *model.notes])

@@ -8,13 +8,11 @@ import numpy as np
 import pandas as pd
 
 from svgeo._errors import InputError, listing
-from svgeo._inputs.expressions import column_of
 from svgeo._inputs.formula import field_suffixes
 from svgeo._inputs.rows import Inputs
 from svgeo._model.description import Model
-from svgeo._model.families import family_named
 from svgeo._model.families.base import precision_of
-from svgeo._model.posterior import Fit, Posterior
+from svgeo._model.posterior import Fit
 from svgeo._results import record
 from svgeo._results.answer import Answer
 from svgeo._results.columns import CORE, OPTIONAL, POWERS_OF_PER, term_suffixes
@@ -132,22 +130,3 @@ def with_new_fit(
 def _owned_after(frame: pd.DataFrame, result: pd.DataFrame, prefix: str, added: Any) -> list[str]:
     kept = [name for name in _recorded_columns(frame) if name in result.columns]
     return list(dict.fromkeys(kept + [prefix + suffix for suffix in added]))
-
-
-def result_values(frame: pd.DataFrame, prefix: str, suffix: str) -> np.ndarray:
-    column = column_of(frame, prefix + suffix, "a result of the fit; fit again to restore it")
-    return column.to_numpy(dtype=float, na_value=np.nan)
-
-
-def model_values(frame: pd.DataFrame, suffix: str) -> np.ndarray:
-    """A result column on the model's own scale, with ``per`` undone."""
-    model = record.require_model(frame)
-    return result_values(frame, model.prefix, suffix) / model.per ** POWERS_OF_PER.get(suffix, 0)
-
-
-def stored_posterior(frame: pd.DataFrame) -> Posterior:
-    """Each row's posterior on the model's own scale, from its result columns."""
-    family = family_named(record.require_model(frame).family)
-    return Posterior(
-        family, model_values(frame, "estimate"), model_values(frame, "posterior_sd") ** 2
-    )

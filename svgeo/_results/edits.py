@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 
 from svgeo._errors import InputError, listing, name_rows, warn
-from svgeo._model.families import family_named
-from svgeo._model.posterior import Posterior
 from svgeo._results import record
+from svgeo._results.reading import posterior_of, scale_of
 
 _WATCHED = ("direct", "estimate", "mse", "rmse", "cv", "lower", "upper", "posterior_sd")
 _TOLERANCE = 1e-6
@@ -37,9 +36,9 @@ def _edited(frame: pd.DataFrame, model: record.Model) -> tuple[list[str], np.nda
     with np.errstate(all="ignore"):
         if not any(rows.any() for rows in faults.values()):
             estimate, rmse = values["estimate"], values["rmse"]
-            family, variance = family_named(model.family), values["posterior_sd"] ** 2
-            posterior = Posterior(family, estimate / model.per, variance / model.per**2)
-            lower, upper = (end * model.per for end in posterior.interval(model.level))
+            per = scale_of(frame)
+            posterior = posterior_of(frame, lambda suffix: values[suffix] / per)
+            lower, upper = (end * per for end in posterior.interval(model.level))
             implied = {
                 "estimate": (np.abs(estimate), rmse / values["cv"], 0),
                 "mse": (values["mse"], rmse**2, 0),

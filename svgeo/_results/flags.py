@@ -7,8 +7,8 @@ from svgeo._results.columns import FLAG_SEPARATOR
 
 MEANINGS = {
     "non_sampled": "No data of their own; the estimate is a prediction from the model.",
-    "suppressed": "The count is known only to lie in the suppressed range. The fit uses that, and "
-    "there is no direct estimate.",
+    "suppressed": "The count is known only to lie in the suppressed range. The fit uses that, but "
+    "there is no direct estimate, here or in any sum that includes it.",
     "period_not_fitted": "No estimate, because this period, or this stratum in it, has too little "
     "data to be fitted on its own. Only method='car', with data in two or more periods, forecasts "
     "and fills gaps.",
@@ -34,6 +34,8 @@ MEANINGS = {
     "prediction and its interval cannot be trusted. Check the value.",
     "controlled": "The Census Bureau controls this estimate to an official total, so it has no "
     "sampling error and is kept as it is.",
+    "incomplete": "Some of the cells behind this row are absent, or have no estimate or size. It "
+    "is worked out from the rest, or is missing if a whole age group or period is.",
     "missing_covariate": "No estimate, because a covariate is missing. Fill it in.",
     "missing_geometry": "No estimate, because the geometry is missing or empty. Supply one.",
     "unseen_category": "No estimate, because no sampled area has this category. Merge it with "

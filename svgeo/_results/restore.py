@@ -36,6 +36,11 @@ def describe_inputs(frame: pd.DataFrame, inputs: Inputs, state: dict[str, Any]) 
 def stored_call(frame: pd.DataFrame, graph: Any = None) -> Call:
     """The call of the fit, with its bandwidth fixed. It is checked again, like a user's."""
     model, stored = record.require_model(frame), record.stored(frame)["inputs"]
+    if answer := record.optional_answer(frame):
+        raise InputError(
+            f"This frame is the result of {answer.question}(), not a fit. Call this method on the "
+            "fitted frame; aggregate, change and rank take by= and standard= there."
+        )
     if stored.get("predicted"):
         raise InputError("These are predictions. Call this method on the fitted frame instead.")
     bandwidth = method_named(model.method).fitted_bandwidth(model)

@@ -19,9 +19,10 @@ from svgeo._inputs.rows import Inputs
 from svgeo._inputs.values import numbers_from, series_from
 from svgeo._model.hidden_counts import hidden_count
 from svgeo._model.inference.benchmarking import Constraint
-from svgeo._results.assemble import model_values, require_free, with_columns
+from svgeo._results.assemble import require_free, with_columns
 from svgeo._results.edits import check_unedited
 from svgeo._results.flags import flag_masks, flag_text
+from svgeo._results.reading import model_values
 from svgeo._results.restore import restore_inputs
 
 

@@ -24,8 +24,8 @@ from svgeo._model.methods.pooling import pool
 from svgeo._model.observations import Geography, Observations, take_rows
 from svgeo._model.options import Options
 from svgeo._model.posterior import Fit
-from svgeo._results.assemble import model_values
 from svgeo._results.edits import check_unedited
+from svgeo._results.reading import model_values
 from svgeo._results.restore import restore_inputs
 
 _OUTLYING = 3.0

@@ -99,3 +99,20 @@ class Gaussian(Family):
 
     def residual(self, response: Array, n: Array, mean: Array, tau: Array) -> Array:
         return (response - mean) / np.sqrt(tau + 1 / n)
+
+
+class LogNormal(Gaussian):
+    """The distribution of a positive quantity whose log is normal, by its own mean and variance."""
+
+    bounds = (0.0, np.inf)
+
+    def quantile(self, probability: float, mean: Array, variance: Array) -> Array:
+        return np.exp(super().quantile(probability, *_log_moments(mean, variance)))
+
+    def survival(self, value: Array, mean: Array, variance: Array) -> Array:
+        return super().survival(np.log(np.maximum(value, 1e-300)), *_log_moments(mean, variance))
+
+
+def _log_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
+    log_variance = np.log1p(variance / mean**2)
+    return np.log(mean) - log_variance / 2, log_variance

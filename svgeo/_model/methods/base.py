@@ -1,6 +1,7 @@
 """What a method must supply, and what it gets by default."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from svgeo._model.methods.by_period import fit_each_period
 from svgeo._model.methods.pooling import pool
 from svgeo._model.observations import Geography, Observations, take_rows
 from svgeo._model.options import Options
-from svgeo._model.posterior import Fit
+from svgeo._model.posterior import Fit, Posterior
 
 PAPER = (
     "Sugasawa, S., Kawakubo, Y. and Ogasawara, K. Small Area Estimation with Spatially Varying "
@@ -95,6 +96,21 @@ class Method(ABC):
             )
         fitted = self.fit(take_rows(observations, distinct), geography, options, runner)
         return fitted.take(np.searchsorted(distinct, same[observations.added]))
+
+    def joint_scores(
+        self,
+        observations: Observations,
+        geography: Geography,
+        options: Options,
+        runner: Runner,
+        posterior: Posterior,
+        n_draws: int,
+    ) -> Iterator[np.ndarray]:
+        """Yield blocks of (draw, row): normal scores, correlated as the rows' errors are."""
+        # The BYM model supplies the correlations, and it is itself a method.
+        from svgeo._model.methods.car.shared_errors import map_scores
+
+        return map_scores(observations, geography, options, runner, posterior, n_draws)
 
     def excess_mse(
         self,

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 from svgeo._model.families import Family
 from svgeo._model.hidden_counts import hidden_count
 from svgeo._model.local.breakdown import Breakdown
+from svgeo._model.matrices import independent_columns
 from svgeo._model.observations import Geography, Observations
 from svgeo._model.posterior import Fit, Posterior
 
@@ -20,7 +21,8 @@ def _stratum_effects(given: Observations, area: np.ndarray, within: np.ndarray) 
     """Fit ``within``, the columns that tell an area's cells apart, beside a random area effect.
 
     The area effects keep a stratum from taking the rates of the areas where it is common. Returns
-    the fitted part of each cell's link, with its variance about the typical level, and that level.
+    the fitted part of each cell's link, a square root of its covariance about the typical level,
+    and that level.
     """
     family, seen, count = given.family, given.n > 0, area.max() + 1
     x, n, at, hidden = within[seen], given.n[seen], area[seen], given.hidden[seen]
@@ -52,21 +54,7 @@ def _stratum_effects(given: Observations, area: np.ndarray, within: np.ndarray) 
             break
     fitted, contrast = centre + within @ beta, within - np.average(x, axis=0, weights=weight)
     level = float(family.link(np.average(family.mean(fitted[seen]), weights=n)))
-    return fitted, np.einsum("ij,jk,ik->i", contrast, covariance, contrast), level
-
-
-def _independent_columns(design: np.ndarray) -> np.ndarray:
-    """The columns that the earlier ones do not explain. A year, say, is constant in a period."""
-    kept: list[int] = []
-    original = design
-    if not np.ptp(design[:, 0]):
-        design = np.column_stack([design[:, 0], design[:, 1:] - design[0, 1:]])
-        design[np.abs(design) < 1e-12 * np.abs(original).max(axis=0)] = 0.0
-    for k, column in enumerate(design.T):
-        rest = column - design[:, kept] @ np.linalg.lstsq(design[:, kept], column, rcond=None)[0]
-        if np.linalg.norm(rest) > 1e-7 * np.linalg.norm(column):
-            kept.append(k)
-    return np.array(kept, int)
+    return fitted, contrast @ np.linalg.cholesky((covariance + covariance.T) / 2), level
 
 
 def _shifted(family: Family, mean: np.ndarray, variance: np.ndarray, offset: np.ndarray) -> tuple:
@@ -90,7 +78,7 @@ class PooledMap:
     area: np.ndarray  # for each cell, its row in ``observations``
     columns: np.ndarray  # the columns of the design that vary enough in this period to be fitted
     offset: np.ndarray | None  # of each cell from its area, on the link; None without strata
-    offset_variance: np.ndarray | float = 0.0
+    offset_root: np.ndarray  # times its transpose, it gives the covariance of the offsets
 
     def by_cell(self, fitted: Fit, n_terms: int) -> Fit:
         """The fit of the map, as the results of the cells that were pooled into it."""
@@ -109,7 +97,7 @@ class PooledMap:
             return centre, np.where(tau > 0, family.tau_for(centre, variance), 0.0)
 
         mean, variance = _shifted(family, own.mean, own.variance, offset)
-        of_level = family.variance(mean) ** 2 * self.offset_variance
+        of_level = family.variance(mean) ** 2 * (self.offset_root**2).sum(axis=1)
         prior_mean, tau = moved_prior(cells.prior_mean, cells.tau)
         left_out_mean, left_out_tau = moved_prior(cells.left_out_mean, cells.left_out_tau)
         return replace(
@@ -128,7 +116,8 @@ def pool(given: Observations, geography: Geography) -> PooledMap:
     """Pool the cells of one period by area. Each of its strata must have some data."""
     areas, area = np.unique(given.area, return_inverse=True)
     strata, stratum = np.unique(given.stratum, return_inverse=True)
-    seen, design, offset, variance, level = given.n > 0, given.design, None, 0.0, 0.0
+    seen, design, offset, level = given.n > 0, given.design, None, 0.0
+    root = np.zeros((len(seen), 0))
     # Cells without data speak for an area only if it has no others, so they change no fit.
     speaks = seen | (np.bincount(area, seen)[area] == 0)
 
@@ -144,7 +133,7 @@ def pool(given: Observations, geography: Geography) -> PooledMap:
         size = within[seen].std(axis=0)
         varies = size > 1e-9 * np.abs(design[seen]).max(axis=0)
         columns = np.column_stack([dummies, within[:, varies] / size[varies]])
-        fitted, variance, level = _stratum_effects(given, area, columns)
+        fitted, root, level = _stratum_effects(given, area, columns)
         offset = fitted - level
 
     def on_grid(values: np.ndarray | None, fill: float) -> np.ndarray:
@@ -165,7 +154,7 @@ def pool(given: Observations, geography: Geography) -> PooledMap:
     design = area_means(design)
     kept = np.arange(design.shape[1])
     if len(given.times) > 1 or len(strata) > 1:
-        kept = _independent_columns(design[cells.size > 0])
+        kept = independent_columns(design[cells.size > 0])
     pooled = Observations.of_map(
         given.family,
         cells.pooled_response(),
@@ -175,4 +164,4 @@ def pool(given: Observations, geography: Geography) -> PooledMap:
         added=np.bincount(area, ~given.added) == 0,
     )
     pooled = replace(pooled, breakdown=cells if np.isfinite(given.low).any() else None)
-    return PooledMap(pooled, geography.take(areas), area, kept, offset, variance)
+    return PooledMap(pooled, geography.take(areas), area, kept, offset, root)

@@ -1,5 +1,7 @@
 """The BYM model: a conditional autoregressive field over neighbours, plus independent noise."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from svgeo._engine.runner import Runner
@@ -8,10 +10,11 @@ from svgeo._model.description import Model
 from svgeo._model.families import family_named
 from svgeo._model.methods.base import Method
 from svgeo._model.methods.car import one_map
-from svgeo._model.methods.car.whole_table import fit_table
-from svgeo._model.observations import Geography, Observations
+from svgeo._model.methods.car.spacetime import joint_scores
+from svgeo._model.methods.car.whole_table import cells_of, fit_table
+from svgeo._model.observations import Geography, Observations, take_rows
 from svgeo._model.options import Options
-from svgeo._model.posterior import Fit
+from svgeo._model.posterior import Fit, Posterior
 
 _AUTHORS = "Besag, York and Molli\N{LATIN SMALL LETTER E WITH ACUTE} (1991)"
 
@@ -40,6 +43,30 @@ class Car(Method):
     ) -> Fit:
         fit = fit_table if observations.has_strata else super().fit_period
         return fit(observations, geography, options, runner)
+
+    def joint_scores(
+        self,
+        observations: Observations,
+        geography: Geography,
+        options: Options,
+        runner: Runner,
+        posterior: Posterior,
+        n_draws: int,
+    ) -> Iterator[np.ndarray]:
+        # A table with data in one period only was fitted as that period, with its own state.
+        state = (options.state.get("periods") or [options.state])[0]
+        if "variances" not in state:
+            yield from super().joint_scores(
+                observations, geography, options, runner, posterior, n_draws
+            )
+            return
+        rows = ~np.isnan(posterior.mean)
+        cells = cells_of(take_rows(observations, rows), geography)[0]
+        for block in joint_scores(cells, state["variances"], options.seed, n_draws, runner):
+            if not rows.all():
+                block, part = np.zeros((len(block), len(rows))), block
+                block[:, rows] = part
+            yield block
 
     def table_account(self, model: Model) -> str:
         keys = " and ".join(["period"] * bool(model.time) + ["stratum"] * bool(model.strata))

@@ -4,6 +4,7 @@ eta = x'beta + u + v, where u is an intrinsic CAR field and v is independent noi
 flat level stands in for the intercept, and v is integrated out area by area.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -205,6 +206,35 @@ class Bym:
             *self._coefficients(system, field, beta, covariance),
             float((precision * own_variance).sum()),
         )
+
+    def error_sampler(self, hyper: np.ndarray, eta: np.ndarray) -> Callable[..., np.ndarray]:
+        """A function that draws the errors of the fitted linear predictor, over their SDs.
+
+        It fits the Gaussian approximation to random data under a randomly moved prior, which
+        gives the posterior's own covariance. It takes a generator and two arrays of (draw, area)
+        that move the prior: the sums over each area's links of standard normal differences, and
+        standard normal noise. No area may be an added one.
+        """
+        spatial, noise = self.variances(hyper)
+        precision = self.data.padded(self._linearised(eta)[0])
+        shrinkage = 1 / (1 + precision * noise)
+        system = self._system((precision * shrinkage)[: self.data.m], spatial)
+        covariance, carried = np.linalg.inv(system.schur), system.carried
+        smooth_variance = self._variance_reader @ self._pattern.inverse(system.factor)
+        smooth_variance += np.einsum(
+            "im,ij,jm->m", self._x - carried, covariance, self._x - carried
+        )
+        scale = shrinkage / np.sqrt(shrinkage * (shrinkage * smooth_variance + noise))
+
+        def draw(rng: np.random.Generator, field: np.ndarray, own: np.ndarray) -> np.ndarray:
+            of_data, own = np.sqrt(precision) * rng.standard_normal(own.shape), np.sqrt(noise) * own
+            force = shrinkage * (of_data - precision * own)
+            on_field = force + field / np.sqrt(spatial)
+            beta = (force @ self._x.T - on_field @ carried.T) @ covariance
+            smooth = self._pattern.solve(system.factor, on_field) + beta @ (self._x - carried)
+            return (smooth + own + noise * of_data) * scale
+
+        return draw
 
     def _coefficients(
         self, system: _System, field: np.ndarray, beta: np.ndarray, covariance: np.ndarray

@@ -37,7 +37,7 @@ def _marginals(model: Bym, task: tuple[np.ndarray, np.ndarray]) -> tuple[Mode, M
     return mode, model.marginals(task[0], mode.eta)
 
 
-def _peak(model: Bym, runner: Runner, quick: bool) -> tuple[np.ndarray, Mode, np.ndarray]:
+def most_probable(model: Bym, runner: Runner, quick: bool) -> tuple[np.ndarray, Mode, np.ndarray]:
     """The most probable variances and their covariance, by Newton's method on differences."""
     data, hyper = model.data, np.array([-1.0, 0.0])
 
@@ -77,7 +77,7 @@ def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
     grid = np.array(list(product(range(len(nodes)), repeat=2)))
     own, wide, prior, beta, summary, density = (Mixture() for _ in range(6))
     with runner.stage("CAR model", 6 + len(grid)):
-        centre, peak, covariance = _peak(model, runner, small)
+        centre, peak, covariance = most_probable(model, runner, small)
         hypers = np.clip(centre + nodes[grid] @ np.linalg.cholesky(covariance).T, *_BOUNDS)
         tasks = [(hyper, peak.eta) for hyper in hypers]
         results = runner.map(_marginals, (model,), tasks, quick=small)

@@ -1,0 +1,61 @@
+"""``draws``: joint draws of a fit's true values."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svgeo._engine.runner import Runner
+from svgeo._inputs.model_input import model_input
+from svgeo._inputs.rows import Inputs
+from svgeo._model.inference.joint_draws import draw_values
+from svgeo._model.observations import take_rows
+from svgeo._model.posterior import Posterior
+from svgeo._results.edits import check_unedited
+from svgeo._results.reading import stored_posterior
+from svgeo._results.restore import restore_inputs
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """A fit, and how to draw from it."""
+
+    frame: pd.DataFrame
+    inputs: Inputs
+    posterior: Posterior  # of every row, on the model's own scale
+    n_draws: int
+    seed: int
+    runner: Runner
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        """Yield (row of the frame, draw). A row with no estimate has zeros."""
+        inputs, call = self.inputs, self.inputs.call
+        posterior = take_rows(self.posterior, inputs.modelled)
+        given, geography = model_input(self.frame, inputs, with_neighbours=True)
+        options = replace(call.options, seed=self.seed)
+        scores = call.method.joint_scores(
+            given, geography, options, self.runner, posterior, self.n_draws
+        )
+        for block in draw_values(posterior, call.level, scores):
+            yield block if inputs.modelled.all() else inputs.on_rows(block, 0.0)
+
+
+def start_drawing(
+    frame: pd.DataFrame, n_draws: int, seed: int, graph: Any, runner: Runner
+) -> Drawing:
+    inputs = restore_inputs(frame, graph, needs_graph=True)
+    check_unedited(frame, computing=True)
+    return Drawing(frame, inputs, stored_posterior(frame), n_draws, seed, runner)
+
+
+def draws(drawing: Drawing) -> pd.DataFrame:
+    values, done = np.empty((len(drawing.frame), drawing.n_draws)), 0
+    # The blocks may be grouped by their variances; shuffled, any of the columns are a fair sample.
+    columns = np.random.default_rng([drawing.seed, 1]).permutation(drawing.n_draws)
+    for block in drawing.blocks():
+        values[:, columns[done : done + block.shape[1]]] = block * drawing.inputs.call.per
+        done += block.shape[1]
+    values[np.isnan(drawing.posterior.mean)] = np.nan
+    return pd.DataFrame(values, drawing.frame.index, copy=False).rename_axis(columns="draw")
