@@ -95,26 +95,32 @@ def read_keys(frame: pd.DataFrame, call: Call, shapes: np.ndarray) -> CellKeys:
     return keys
 
 
-def _sum_of_the_others(group: np.ndarray, level: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """The levels whose size equals that of the other levels together, nearly everywhere."""
-    total, count = np.bincount(group, size)[group], np.bincount(group, size > 0)[group]
-    telling = (count >= 3) & (size > 0)
-    is_sum = telling & (np.abs(2 * size - total) <= 0.002 * size)
-    tested = np.bincount(level, telling)
-    # Sizes that are the same everywhere, as in an experiment, can add up by design.
-    varied = len(np.unique(size[is_sum])) >= 3
-    return np.flatnonzero(varied & (np.bincount(level, is_sum) > 0.9 * tested))
+def _sum_of_the_others(
+    group: np.ndarray, level: np.ndarray, count: np.ndarray, size: np.ndarray
+) -> np.ndarray:
+    """The levels whose size and count equal those of the others together, nearly everywhere."""
+    members, events = np.bincount(group, size > 0)[group], np.bincount(group, count)[group]
+    telling = (members >= 3) & (size > 0) & (events != 0)
+    is_sum = telling & (np.abs(2 * size - np.bincount(group, size)[group]) <= 0.002 * size)
+    # Where a count is suppressed the sizes alone must tell, so published counts have the last word.
+    is_sum &= ~(np.abs(2 * count - events) > 0.002 * count)
+    if (published := telling & ~np.isnan(events)).sum() > 30:
+        telling, is_sum = published, is_sum & published
+    return np.flatnonzero(np.bincount(level, is_sum) > np.maximum(0.9 * np.bincount(level, telling), 2))
 
 
-def refuse_totals(index: pd.Index, keys: CellKeys, strata: Any, n: np.ndarray | None) -> None:
-    """A total among the strata would count every event twice. ``n`` is a size that adds up."""
+def refuse_totals(index: pd.Index, keys: CellKeys, strata: Any, counts: Any = None) -> None:
+    """A total among the strata would count every event twice.
+
+    ``counts`` is the response and the size, if they are of a kind that adds up.
+    """
     for name in strata:
         found = keys.columns[name]
         totals = [found.labels.index(label) for label in find_totals(found.labels)]
-        if n is not None and not totals:
+        if counts is not None and not totals:
             others = (keys.columns[other].codes for other in strata if other != name)
             group = row_codes(keys.area, keys.periods.codes, *others)
-            totals = list(_sum_of_the_others(group, found.codes, np.nan_to_num(n)))
+            totals = list(_sum_of_the_others(group, found.codes, counts[0], np.nan_to_num(counts[1])))
         if totals:
             raise InputError(
                 f"Column {name!r}, given as strata=, holds a total: "

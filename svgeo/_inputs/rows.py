@@ -180,7 +180,7 @@ def read_inputs(
         shapes = shape_codes(places)
         keys = read_keys(frame, call, shapes)
         _require_method_fits(call, formula, len(np.unique(keys.area)))
-        refuse_totals(frame.index, keys, call.strata, n if call.family.counts else None)
+        refuse_totals(frame.index, keys, call.strata, None if call.is_survey else (response, n))
     suppression = read_suppression(frame, call, given, markers, keys)
     observed |= suppression.hidden
     factors = formula.factors(frame, has_data=observed)
