@@ -21,6 +21,8 @@ class FittingMethods(FrameHolder):
         se: Any = None,
         moe: Any = None,
         moe_level: float = 0.90,
+        sample_size: Any = None,
+        transform: str | None = None,
         area: str | None = None,
         time: str | None = None,
         strata: str | list[str] | None = None,
@@ -34,6 +36,7 @@ class FittingMethods(FrameHolder):
         coords: Any = None,
         graph: Any = None,
         mse: str = "bootstrap",
+        reml: bool = False,
         n_boot: int = 200,
         seed: int = 0,
         level: float = 0.95,
@@ -60,12 +63,19 @@ class FittingMethods(FrameHolder):
             The distribution of the data. The names "poisson-gamma", "binomial-beta" and
             "fay-herriot" mean the same three families.
         exposure, trials, variance, se, moe : column name, Series or array
-            Give exactly one of these. The Poisson family takes ``exposure``, and the binomial
-            takes ``trials``. The Gaussian family takes the sampling variance, standard error or
-            margin of error, which is treated as known.
+            Give exactly one of these. A Poisson count takes ``exposure``, and a binomial count
+            ``trials``. A survey estimate takes its design-based variance, standard error or
+            margin of error: use the binomial family for a share from 0 to 1 (or a percentage,
+            with ``per=100``), and the Gaussian family for a mean.
         moe_level : float
             The confidence level of ``moe``. The default is 0.90, as in the American Community
             Survey.
+        sample_size : column name, Series or array
+            A survey's respondents in each area, or anything proportional to them. With it, the
+            sampling errors are smoothed over the map, and may be zero or missing in some areas.
+        transform : {None, "log"}
+            With "log", the Gaussian model is fitted to the logs of positive means, such as
+            incomes. The results are on the original scale, corrected for bias.
         area : str
             The column that identifies an area in a table. By default, rows with equal geometry
             are one area.
@@ -107,10 +117,14 @@ class FittingMethods(FrameHolder):
             The neighbours for "car" and "multiscale". By default, areas that touch are
             neighbours. The graph's ids must be the frame's index or, in a table, the values of
             ``area``. Links count in both directions, and their weights are ignored.
-        mse : {"bootstrap", "naive"}
+        mse : {"bootstrap", "naive", "analytic"}
             How "sveb" and "constant" estimate the mean squared error. The default is "bootstrap".
             "naive" is faster but too small, since it treats the fitted parameters as known. The
-            other methods report their posterior variance.
+            other methods report their posterior variance. "analytic" is the second-order MSE of
+            the constant Gaussian model, as R's sae package gives it.
+        reml : bool
+            If true, the constant Gaussian model's area variance is fitted by restricted maximum
+            likelihood. The default is maximum likelihood.
         n_boot : int
             Number of bootstrap replicates. The default is 200.
         seed : int
@@ -158,6 +172,9 @@ class FittingMethods(FrameHolder):
             {"exposure": exposure, "trials": trials, "variance": variance, "se": se, "moe": moe},
             family=family,
             moe_level=moe_level,
+            sample_size=sample_size,
+            transform=transform,
+            reml=reml,
             area=area,
             time=time,
             strata=strata,

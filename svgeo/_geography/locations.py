@@ -77,6 +77,8 @@ def locate_like(fitted: Locations, source: gpd.GeoSeries | np.ndarray) -> Locati
     """Return locations in the coordinates that a fit used, whatever CRS ``source`` is in."""
     if isinstance(source, np.ndarray):
         return replace(fitted, xy=source)
+    if shapely.is_missing(np.asarray(source.array)).all():
+        return replace(fitted, xy=np.full((len(source), 2), np.nan))
     if (fitted.on_earth or fitted.crs) and not source.crs:
         raise InputError("The fit had a CRS, but these areas have none. Call set_crs on them.")
     if fitted.on_earth:

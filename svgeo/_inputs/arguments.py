@@ -10,7 +10,7 @@ from svgeo._engine.kdtree import KERNELS
 from svgeo._engine.runner import Runner, usable_cores
 from svgeo._errors import InputError, choose, listing
 from svgeo._limits import MAX_BOOT
-from svgeo._model.families import Family, family_named
+from svgeo._model.families import Family, family_named, surveys
 from svgeo._model.methods import METHODS, Method, default_method, method_named
 from svgeo._model.options import Options
 
@@ -35,11 +35,19 @@ class Call:
     strata: tuple[str, ...]
     suppressed: tuple[float | str, ...]  # the two bounds, or empty
     per: float
+    sample_size: Any
+    transform: str | None
+    #: Whether a row with no geometry is fitted. Fits stored in format version 1 left them out.
+    needs_places: bool
+
+    @property
+    def reported(self) -> Family:
+        return self.family.reported(self.transform)
 
     @property
     def is_survey(self) -> bool:
         """Whether the rows come with sampling errors, and not with counts of people."""
-        return self.size_argument in ("variance", "se", "moe")
+        return self.size_argument in surveys.ARGUMENTS
 
     @property
     def has_keys(self) -> bool:
@@ -116,11 +124,9 @@ def _keys(area: Any, time: Any, strata: Any) -> tuple[str | None, str | None, tu
     return area, time, strata
 
 
-def _suppressed(family: Family, bounds: Any) -> tuple[float | str, ...]:
+def _suppressed(bounds: Any) -> tuple[float | str, ...]:
     if bounds is None:
         return ()
-    if not family.counts:
-        raise InputError(f"suppressed= is for counts, so family={family.name!r} cannot take it.")
     is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
     if is_pair and all(isinstance(end, str | numbers.Real) for end in bounds):
         low, high = ends = [end if isinstance(end, str) else float(end) for end in bounds]
@@ -162,25 +168,37 @@ def checked_call(formula: str, sizes: dict[str, Any], **given: Any) -> Call:
         _bandwidth(given["bandwidth"], adaptive),
         choose("kernel", given["kernel"], KERNELS),
         adaptive,
-        choose("mse", given["mse"], ["bootstrap", "naive"]),
+        choose("mse", given["mse"], ["bootstrap", "naive", "analytic"]),
         checked_n_boot(given["n_boot"]),
         checked_seed(given["seed"]),
         None if isinstance(approximate, str) else switch("approximate", approximate),
+        switch("reml", given["reml"]),
     )
+    size_argument, size = _size(family, sizes)
+    if given["sample_size"] is not None and size_argument not in surveys.ARGUMENTS:
+        raise InputError(f"sample_size= goes with se=, moe= or variance=, not {size_argument}=.")
+    if given["suppressed"] is not None and size_argument in surveys.ARGUMENTS:
+        raise InputError(f"suppressed= is for counts, so it cannot go with {size_argument}=.")
+    transform = given["transform"] and choose("transform", given["transform"], ["log"])
+    family.reported(transform)
     return Call(
         formula,
         family,
-        *_size(family, sizes),
+        size_argument,
+        size,
         probability("moe_level", given["moe_level"]),
         given["coords"],
         given["graph"],
         choose("distance", given["distance"], ["earth", "planar", "standardized"]),
         probability("level", given["level"]),
         prefix,
-        method.checked(options),
+        method.checked(options, family),
         area,
         time,
         strata,
-        _suppressed(family, given["suppressed"]),
+        _suppressed(given["suppressed"]),
         _per(given["per"]),
+        given["sample_size"],
+        transform,
+        method.uses_locations,
     )

@@ -85,11 +85,18 @@ def read_keys(frame: pd.DataFrame, call: Call, shapes: np.ndarray) -> CellKeys:
     if call.time is not None:
         periods = read_periods(key_column(frame, call.time, "time"), f"column {call.time!r}")
         columns[call.time] = Categories(periods.codes, list(periods.labels))
+    if call.area is None and not call.needs_places and (shapes < 0).any():
+        raise InputError(
+            f"There is no geometry in {name_rows(frame.index, shapes < 0)} to tell which rows are "
+            "one area. Pass area=, the column that names the areas."
+        )
     if call.area is None:
         area = np.where(shapes < 0, plain.area, first_rows(shapes))
     else:
         columns[call.area] = key_labels(frame, call.area, "area")
         area = _areas(frame, call.area, columns[call.area], shapes)
+        if not call.needs_places:
+            area = first_rows(columns[call.area].codes)
     keys = CellKeys(area, periods, stratum, columns)
     _require_one_row_each(frame, keys, call)
     return keys
@@ -106,7 +113,9 @@ def _sum_of_the_others(
     is_sum &= ~(np.abs(2 * count - events) > 0.002 * count)
     if (published := telling & ~np.isnan(events)).sum() > 30:
         telling, is_sum = published, is_sum & published
-    return np.flatnonzero(np.bincount(level, is_sum) > np.maximum(0.9 * np.bincount(level, telling), 2))
+    return np.flatnonzero(
+        np.bincount(level, is_sum) > np.maximum(0.9 * np.bincount(level, telling), 2)
+    )
 
 
 def refuse_totals(index: pd.Index, keys: CellKeys, strata: Any, counts: Any = None) -> None:
@@ -120,7 +129,9 @@ def refuse_totals(index: pd.Index, keys: CellKeys, strata: Any, counts: Any = No
         if counts is not None and not totals:
             others = (keys.columns[other].codes for other in strata if other != name)
             group = row_codes(keys.area, keys.periods.codes, *others)
-            totals = list(_sum_of_the_others(group, found.codes, counts[0], np.nan_to_num(counts[1])))
+            totals = list(
+                _sum_of_the_others(group, found.codes, counts[0], np.nan_to_num(counts[1]))
+            )
         if totals:
             raise InputError(
                 f"Column {name!r}, given as strata=, holds a total: "

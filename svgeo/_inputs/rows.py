@@ -1,6 +1,5 @@
 """Reading and checking the rows of a frame for a call."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,18 +9,19 @@ import pandas as pd
 
 from svgeo._errors import InputError, listing, name_rows
 from svgeo._geography.locations import Locations, geometry_of, locate, locate_like
-from svgeo._geography.sameness import first_rows, row_codes, same_shape
+from svgeo._geography.sameness import first_rows, row_codes
 from svgeo._inputs.arguments import Call
 from svgeo._inputs.cell_keys import CellKeys, key_labels, read_keys, refuse_totals
 from svgeo._inputs.extrapolation import find_extrapolated
 from svgeo._inputs.formula import Formula, require_full_rank
 from svgeo._inputs.markers import CONTROLLED
+from svgeo._inputs.measurements import read_reported
 from svgeo._inputs.missing_codes import missing_code_notes
-from svgeo._inputs.suppression import Suppression, read_bound, read_response, read_suppression
+from svgeo._inputs.places import located, read_places, shape_codes, with_stand_ins
+from svgeo._inputs.suppression import Suppression, read_suppression
 from svgeo._inputs.twins import find_twins, refuse_twin_areas
-from svgeo._inputs.values import numbers_from, places_from
 from svgeo._limits import MAX_AREAS
-from svgeo._model.families.base import TO_MISSING, Reported
+from svgeo._model.hidden_counts import hidden_count
 
 _GAPS = {
     "missing_covariate": "a missing covariate",
@@ -36,7 +36,7 @@ class Inputs:
 
     call: Call
     formula: Formula
-    response: np.ndarray
+    response: np.ndarray  # as the model takes it
     size: np.ndarray  # as given
     n: np.ndarray  # NaN where unknown
     observed: np.ndarray
@@ -50,6 +50,11 @@ class Inputs:
     extrapolated: np.ndarray
     keys: CellKeys
     suppression: Suppression
+    direct: np.ndarray  # on the scale of the results, before ``per``; NaN if nothing was published
+    sample_size: np.ndarray | None
+    imputed: np.ndarray  # rows whose sampling error comes from the others'
+    account: str  # of what was done to the sampling errors
+    placed: np.ndarray  # rows that have a location of their own
 
     @property
     def modelled(self) -> np.ndarray:
@@ -78,10 +83,13 @@ class Inputs:
     def sampled(self) -> np.ndarray:
         return self.observed & self.usable
 
-    @property
-    def direct(self) -> np.ndarray:
-        """The direct estimates, which are NaN in rows with no published response."""
-        return self.call.family.direct(np.where(self.observed, self.response, np.nan), self.n)
+    def completed_direct(self, estimate: np.ndarray) -> np.ndarray:
+        """The direct estimates, with each hidden count at its expected value within its range."""
+        family, direct, (hidden, low, high) = self.call.family, self.direct.copy(), self.suppression
+        if (rows := hidden & ~np.isnan(estimate)).any():
+            n, eta = self.n[rows], family.link(estimate[rows])
+            direct[rows] = hidden_count(family, low[rows], high[rows], n, eta).mean / n
+        return direct
 
 
 def _gaps(missing: np.ndarray, locations: Locations, unseen: np.ndarray) -> dict[str, np.ndarray]:
@@ -117,44 +125,9 @@ def _require_within_limit(frame: pd.DataFrame) -> None:
         )
 
 
-def read_sizes(frame: pd.DataFrame, call: Call) -> tuple[np.ndarray, np.ndarray, str]:
-    """Each row's size as it was given and as the paper's n, and how a message should call it."""
-    size, label = numbers_from(
-        frame, call.size, call.size_argument, controlled=not call.family.counts
-    )
-    n = call.family.precision(size, call.size_argument, call.moe_level)
-    # An exact value informs the regression as much as the most precise of the others does.
-    return size, np.where(size == CONTROLLED, np.nanmax(n, initial=0), n), label
-
-
-def read_evidence(frame: pd.DataFrame, call: Call, sampled: np.ndarray) -> dict[str, np.ndarray]:
-    """The ``events`` and the ``size`` that each row is known to have. A survey has neither."""
-    if call.is_survey:
-        return {}
-    events = read_response(frame, Formula(call.formula), call)[0]
-    if call.suppressed:
-        events = np.where(np.isnan(events), read_bound(frame, call.suppressed[0]), events)
-    size = read_sizes(frame, call)[0]
-    return {"events": np.where(sampled, events, 0.0), "size": np.where(sampled, size, 0.0)}
-
-
-def _require_method_fits(call: Call, formula: Formula, n_areas: int) -> None:
-    if objection := call.method.objection(formula.has_intercept, n_areas):
+def _require_method_fits(call: Call, n_areas: int) -> None:
+    if objection := call.method.objection(n_areas):
         raise InputError(f"method={call.method.name!r} cannot be used. {objection}")
-
-
-def shape_codes(places: Any) -> np.ndarray:
-    """Equal for rows with the same shape or coordinates, and -1 for rows with none."""
-    if isinstance(places, np.ndarray):
-        return np.where(np.isnan(places).any(axis=1), -1, row_codes(*places.T))
-    return same_shape(places.array)
-
-
-def _located(places: Any, area: np.ndarray, locate_all: Callable[[Any], Locations]) -> Locations:
-    """Each row's location, found once for each area."""
-    rows, position = np.unique(area, return_inverse=True)
-    found = locate_all(places[rows] if isinstance(places, np.ndarray) else places.iloc[rows])
-    return replace(found, xy=found.xy[position])
 
 
 def read_inputs(
@@ -164,31 +137,23 @@ def read_inputs(
     _require_within_limit(frame)
     notes: list[str] = []
     formula, keys = Formula(call.formula), CellKeys.of_map(len(frame))
-    _require_method_fits(call, formula, 0 if call.has_keys else len(frame))
-    response, markers = read_response(frame, formula, call)
-    size, n, size_label = read_sizes(frame, call)
-    labels = repr(formula.response_name), size_label
-    given = Reported(response, size, *labels, partial(name_rows, frame.index), notes)
-    given.refuse(
-        ~np.isnan(response) & np.isnan(size),
-        f"The response {labels[0]} has a value but {size_label} is missing",
-        f"Fill it in, or {TO_MISSING}.",
-    )
-    observed = call.family.check(given, n)
-    places = places_from(frame, coords or call.coords)
+    _require_method_fits(call, 0 if call.has_keys else len(frame))
+    places = read_places(frame, call, coords or call.coords)
     if call.has_keys:
         shapes = shape_codes(places)
         keys = read_keys(frame, call, shapes)
-        _require_method_fits(call, formula, len(np.unique(keys.area)))
-        refuse_totals(frame.index, keys, call.strata, None if call.is_survey else (response, n))
+        _require_method_fits(call, len(np.unique(keys.area)))
+    group = row_codes(keys.periods.codes, keys.stratum)
+    given, markers = read_reported(frame, call, formula, group, notes)
+    measured, response, size = call.family.read(given), given.response, given.size
+    refuse_totals(frame.index, keys, call.strata, None if call.is_survey else (response, size))
     suppression = read_suppression(frame, call, given, markers, keys)
-    observed |= suppression.hidden
+    observed = measured.observed | suppression.hidden
     factors = formula.factors(frame, has_data=observed)
     own_crs = getattr(geometry_of(frame), "crs", None)
     afresh = partial(locate, own_crs=own_crs, distance=call.distance, notes=notes)
-    locations = _located(
-        places, keys.area, partial(locate_like, reference) if reference else afresh
-    )
+    locations = located(places, keys.area, partial(locate_like, reference) if reference else afresh)
+    placed, locations = ~np.isnan(locations.xy).any(axis=1), with_stand_ins(locations, call)
     sampled = observed & ~factors.missing & ~np.isnan(locations.xy).any(axis=1)
     _require_enough(sampled, observed, 1)
     formula.learn_levels(factors, sampled)
@@ -199,12 +164,15 @@ def read_inputs(
     gaps = _gaps(factors.missing, locations, unseen)
     size_name = call.size if isinstance(call.size, str) else call.size_argument
     columns = {size_name: size} | factors.used | {formula.response_name: response, size_name: size}
+    if given.sample_size is not None:
+        name = call.sample_size if isinstance(call.sample_size, str) else "sample_size"
+        columns[name] = given.sample_size
     notes += missing_code_notes(columns, frame.index)
     if call.has_keys:
         original, twin_notes = np.arange(len(frame)), _table_notes(call, keys)
-        refuse_twin_areas(frame, keys, sampled, shapes, locations.xy, columns)
+        refuse_twin_areas(frame, keys, sampled & placed, shapes, locations.xy, columns)
     else:
-        original, twin_notes = find_twins(frame, sampled, locations.xy, columns)
+        original, twin_notes = find_twins(frame, sampled & placed, locations.xy, columns)
     bounds = zip(call.suppressed, suppression[1:], strict=False)
     columns = keys.columns | {end: v for end, v in bounds if isinstance(end, str)} | columns
     predicted = ~sampled & ~np.any(list(gaps.values()), axis=0)
@@ -215,9 +183,9 @@ def read_inputs(
     return Inputs(
         call,
         formula,
-        response,
+        measured.response,
         size,
-        n,
+        measured.n,
         observed,
         design,
         terms,
@@ -229,6 +197,11 @@ def read_inputs(
         extrapolated,
         keys,
         suppression,
+        measured.direct,
+        given.sample_size,
+        measured.imputed & sampled,
+        measured.account,
+        placed,
     )
 
 
@@ -246,9 +219,10 @@ def read_added(fitted: Inputs, other: pd.DataFrame, coords: Any) -> Inputs:
     """Rows to predict, all non-sampled, coded like the fitted ones."""
     _require_within_limit(other)
     factors = fitted.formula.factors(other)
-    places = places_from(other, coords)
+    places = read_places(other, fitted.call, coords)
     area = first_rows(shape_codes(places)) if fitted.call.has_keys else np.arange(len(other))
-    locations = _located(places, area, partial(locate_like, fitted.locations))
+    locations = located(places, area, partial(locate_like, fitted.locations))
+    locations = with_stand_ins(locations, fitted.call)
     design, _, unseen = fitted.formula.matrix(factors)
     for name in fitted.call.strata:
         known, found = fitted.keys.columns[name], key_labels(other, name, "strata")
@@ -263,6 +237,8 @@ def read_added(fitted: Inputs, other: pd.DataFrame, coords: Any) -> Inputs:
     return replace(
         fitted,
         response=nothing,
+        direct=nothing,
+        imputed=np.zeros(len(other), bool),
         size=nothing,
         n=nothing,
         observed=np.zeros(len(other), bool),

@@ -15,6 +15,8 @@ class Model:
     area, time, strata, suppressed, per
         The same for a table. ``strata`` is a tuple of columns, and ``suppressed`` is empty if no
         range was given.
+    transform, reml
+        The same for a survey. With a transform, the coefficients and nu are on its scale.
     periods : tuple of str
         The periods of the fit, in order. Where each period is fitted on its own, the bandwidth,
         the scores and the constant model below are those of the latest.
@@ -47,6 +49,8 @@ class Model:
         Numbers particular to the method, such as the variances of the CAR model.
     notes : tuple of str
         Warnings that the fit gave.
+    remarks : tuple of str
+        What the fit did or noticed that needed no warning, such as smoothing the sampling errors.
     version : str
         The version of svgeo that made the fit.
 
@@ -91,3 +95,10 @@ class Model:
     periods: tuple[str, ...] = field(default=(), repr=False)
     suppressed: tuple[float | str, ...] = ()
     per: float = 1.0
+    transform: str | None = None
+    reml: bool = False
+    remarks: tuple[str, ...] = field(default=(), repr=False)
+
+    def __eq__(self, other: object) -> bool:
+        # By their spelling, so that a score which neither fit has (NaN) is equal too.
+        return isinstance(other, Model) and repr(vars(self)) == repr(vars(other))

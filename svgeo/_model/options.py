@@ -14,6 +14,7 @@ class Options:
     n_boot: int = 200
     seed: int = 0
     approximate: bool | None = None  # None uses anchors where they save time
+    reml: bool = False
     by_period: bool = False  # whether a method that can borrow across periods is kept from it
     #: ``Fit.state`` of an earlier fit to the same data, which spares a refit its searches.
     state: dict[str, Any] = field(default_factory=dict)

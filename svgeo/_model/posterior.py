@@ -70,6 +70,18 @@ class Fit:
     state: dict[str, Any] = field(default_factory=dict)  # JSON-safe; see ``Options.state``
     failed_periods: dict[int, str] = field(default_factory=dict)  # each with its reason
 
+    def reported_as(self, family: Family) -> "Fit":
+        """The estimates, their errors and the prior means on the scale of ``family``."""
+        mean = family.to_reported(self.posterior.mean, self.tau / (1 + self.own_n * self.tau))
+        return replace(
+            self,
+            posterior=Posterior(
+                family, mean, family.reported_variance(mean, self.posterior.variance)
+            ),
+            mse=family.reported_variance(mean, self.mse),
+            prior_mean=family.to_reported(self.prior_mean, self.tau),
+        )
+
     def take(self, rows: np.ndarray) -> "Fit":
         flags = {word: mask[rows] for word, mask in self.flags.items()}
         posterior = take_rows(self.posterior, rows)

@@ -11,6 +11,11 @@ def methods_paragraph(model: Model) -> str:
         sentences.append(
             "Each suppressed count entered the likelihood as the probability of its range."
         )
+    if model.transform:
+        sentences.append(
+            "The model was fitted to the logs of the direct estimates, and the results were "
+            "transformed back with a correction for bias."
+        )
     sentences.append(_uncertainty(model))
     if model.n_sampled < model.n_rows:
         sentences.append(
@@ -27,6 +32,8 @@ def _uncertainty(model: Model) -> str:
     intervals = f"Intervals are at the {model.level * 100:g}% level."
     if model.mse == "posterior":
         return f"Mean squared errors are approximate posterior variances. {intervals}"
+    if model.mse == "analytic":
+        return f"Mean squared errors come from a second-order analytic approximation. {intervals}"
     if model.mse == "naive":
         return (
             "Mean squared errors treat the fitted parameters as known, and so tend to be too "

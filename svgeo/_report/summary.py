@@ -2,10 +2,13 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
+from svgeo._inputs.arguments import Call
 from svgeo._inputs.expressions import column_of
-from svgeo._inputs.rows import read_sizes
+from svgeo._inputs.values import numbers_from
 from svgeo._model.description import Model
+from svgeo._model.inference.level import SYSTEMATIC_GAP
 from svgeo._model.methods import method_named
 from svgeo._report.summary_layout import Summary, Table, write_number
 from svgeo._results import record
@@ -40,6 +43,10 @@ def _table_facts(model: Model) -> Table:
     if model.suppressed:
         low, high = (f"{end:g}" if isinstance(end, float) else end for end in model.suppressed)
         facts.append(["Suppressed", f"a withheld count is fitted as lying from {low} to {high}"])
+    if model.transform:
+        facts.append(
+            ["Transform", "log; the parameters are on that scale, and the results are not"]
+        )
     if model.per != 1:
         facts.append(["Scale", f"estimates are per {model.per:,.15g}"])
     return facts
@@ -63,6 +70,7 @@ def _facts(frame: pd.DataFrame, model: Model, estimate: np.ndarray, sampled: np.
     mse = {"bootstrap": f"hybrid bootstrap, {model.n_boot:,} replicates"} | {
         "naive": "naive: it leaves out parameter error, and is too small",
         "posterior": "posterior variance",
+        "analytic": "second-order analytic approximation",
     }
     facts = [
         ["Model", f"{model.formula}  ({model.family})"],
@@ -77,6 +85,12 @@ def _facts(frame: pd.DataFrame, model: Model, estimate: np.ndarray, sampled: np.
         links, parts, islands = map(details.pop, ("neighbour_links", "map_parts", "islands"))
         counted = f"{links:,.0f} links; {parts:,.0f} part(s); {islands:,.0f} island(s)"
         facts.append(["Neighbours", counted])
+    if "area_variance" in details:
+        fitted_by = "REML" if model.reml else "maximum likelihood"
+        latest = " in the latest period" * (len(model.periods) > 1)
+        facts.append(
+            ["Area variance", f"{details.pop('area_variance'):.7g}{latest}, by {fitted_by}"]
+        )
     if details:
         named = (f"{k.replace('_', ' ')} {write_number(v)}" for k, v in details.items())
         facts.append(["Details", "; ".join(named)])
@@ -117,18 +131,29 @@ def _parameters(frame: pd.DataFrame, model: Model) -> Table:
     return table
 
 
+def _sizes(frame: pd.DataFrame, call: Call) -> np.ndarray:
+    """The paper's n. Where the fit smoothed it over the map, it has a column of its own."""
+    if f"{call.prefix}effective_size" in frame.columns:
+        return result_values(frame, call.prefix, "effective_size")
+    size = numbers_from(frame, call.size, call.size_argument, controlled=call.is_survey)[0]
+    if not call.is_survey:
+        return size
+    error = size / ndtri(0.5 + call.moe_level / 2) if call.size_argument == "moe" else size
+    return 1 / np.where(size > 0, error if call.size_argument == "variance" else error**2, 1e-300)
+
+
 def _precision(
     frame: pd.DataFrame, model: Model, sampled: np.ndarray, cv_threshold: float
 ) -> tuple[Table, str]:
     call = stored_call(frame)
-    n = read_sizes(frame, call)[1][sampled]
+    n = _sizes(frame.iloc[np.flatnonzero(sampled)], call)
     direct, estimate, rmse, cv = (
         result_values(frame, model.prefix, suffix)[sampled]
         for suffix in ("direct", "estimate", "rmse", "cv")
     )
     # At the direct value itself, an area with no events would seem to have no error.
     direct_error, own_error = (
-        model.per * np.sqrt(call.family.variance(values / model.per) / n)
+        model.per * np.sqrt(call.reported.sampling_variance(values / model.per, n))
         for values in (estimate, direct)
     )
     meets = (own_error < cv_threshold * np.abs(direct)).sum()
@@ -217,10 +242,16 @@ def summarise(frame: pd.DataFrame, cv_threshold: float) -> Summary:
         remarks.append(edited)
     elif sampled.any():
         table, gain = _precision(frame, model, sampled, cv_threshold)
-        facts.append(["Precision", gain])
+        # A gain in precision would be false comfort beside a bias that the MSE leaves out.
+        is_biased = any(note.startswith(SYSTEMATIC_GAP) for note in model.notes)
+        facts.append(
+            ["Precision", "not to be trusted: see the note on the level" if is_biased else gain]
+        )
         tables.append(table)
     if len(frame) != model.n_rows:
         remarks.append(f"The model was fitted to {model.n_rows:,} rows; these are {len(frame):,}.")
     remarks += method_named(model.method).remarks(model)
     remarks += _flag_remarks(frame, model.prefix, _row_word(model))
-    return Summary(facts + _reliability(frame, model), tables, [*remarks, *model.notes])
+    return Summary(
+        facts + _reliability(frame, model), tables, [*model.notes, *model.remarks, *remarks]
+    )

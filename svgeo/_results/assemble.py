@@ -22,7 +22,11 @@ from svgeo._results.flags import flag_text
 
 def result_columns(inputs: Inputs, fitted: Fit) -> dict[str, np.ndarray]:
     """The result columns for all the rows of the frame, named without their prefix."""
-    usable, sampled = inputs.usable, inputs.sampled
+    usable, sampled, fitted = (
+        inputs.usable,
+        inputs.sampled,
+        fitted.reported_as(inputs.call.reported),
+    )
     rmse = np.sqrt(fitted.mse)
     lower, upper = fitted.posterior.interval(inputs.call.level)
     size = np.abs(fitted.posterior.mean)
@@ -49,6 +53,7 @@ def result_columns(inputs: Inputs, fitted: Fit) -> dict[str, np.ndarray]:
         "duplicate": inputs.duplicated,
         "extrapolated": inputs.extrapolated,
         "controlled": inputs.controlled,
+        "error_imputed": inputs.imputed,
     }
     columns = {suffix: inputs.on_rows(values) for suffix, values in modelled.items()}
     exact = inputs.controlled

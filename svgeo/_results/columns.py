@@ -42,6 +42,8 @@ OPTIONAL = {
     "rank_lower": "Highest plausible rank",
     "rank_upper": "Lowest plausible rank",
     "prob_top": "Probability of being among the highest",
+    "effective_size": "Effective sample size of a share, or one over the variance of a mean",
+    "input_sample_size": "Sample size given to the fit",
     "input_size": "Exposure, trials or sampling error given to the fit",
     "input_x": "Longitude or x of the point given to the fit",
     "input_y": "Latitude or y of the point given to the fit",

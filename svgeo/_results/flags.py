@@ -32,6 +32,8 @@ MEANINGS = {
     "of its rows has its results, so keep one of them in any total.",
     "extrapolated": "A covariate lies far outside its range in the sampled areas, so the "
     "prediction and its interval cannot be trusted. Check the value.",
+    "error_imputed": "The area's own sampling error was zero or missing, as for a share of 0, so "
+    "it has one worked out from the other areas'.",
     "controlled": "The Census Bureau controls this estimate to an official total, so it has no "
     "sampling error and is kept as it is.",
     "incomplete": "Some of the cells behind this row are absent, or have no estimate or size. It "

@@ -21,9 +21,10 @@ def _to_version_2(record: Record) -> Record:
         "suppressed": [],
         "per": 1.0,
     }
+    survey: Record = {"transform": None, "reml": False, "remarks": []}
     added = {
-        "model": table | {"n_rows": model["n_areas"]} | model,
-        "inputs": {"state": {}} | record["inputs"],
+        "model": table | survey | {"n_rows": model["n_areas"]} | model,
+        "inputs": {"state": {}, "sample_size": None, "needs_places": True} | record["inputs"],
     }
     return {"ranges": {}, "answer": None} | record | added
 

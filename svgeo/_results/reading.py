@@ -37,7 +37,7 @@ def posterior_of(frame: pd.DataFrame, column: Callable[[str], np.ndarray]) -> Po
     model, answer = record.require_model(frame), record.optional_answer(frame)
     mean, variance = column("estimate"), column("posterior_sd") ** 2
     if answer is None or answer.how is None:
-        return Posterior(family_named(model.family), mean, variance)
+        return Posterior(family_named(model.family).reported(model.transform), mean, variance)
     if answer.how == "difference":
         return Posterior(Gaussian(), mean, variance)
     # A ratio's estimate is the ratio of two estimates, so it is the interval that gives its mean.

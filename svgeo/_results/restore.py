@@ -16,6 +16,11 @@ from svgeo._results import record
 from svgeo._results.fingerprint import changed, fingerprint, graph_digest, require_unchanged
 
 
+def _sample_size_column(call: Call) -> str:
+    given = call.sample_size
+    return given if isinstance(given, str) else f"{call.prefix}input_sample_size"
+
+
 def describe_inputs(frame: pd.DataFrame, inputs: Inputs, state: dict[str, Any]) -> dict[str, Any]:
     call, locations = inputs.call, inputs.locations
     return {
@@ -30,6 +35,8 @@ def describe_inputs(frame: pd.DataFrame, inputs: Inputs, state: dict[str, Any]) 
         "approximate": call.options.approximate,
         "fingerprint": fingerprint(inputs),
         "state": state,
+        "sample_size": None if inputs.sample_size is None else _sample_size_column(call),
+        "needs_places": call.needs_places,
     }
 
 
@@ -45,7 +52,7 @@ def stored_call(frame: pd.DataFrame, graph: Any = None) -> Call:
         raise InputError("These are predictions. Call this method on the fitted frame instead.")
     bandwidth = method_named(model.method).fitted_bandwidth(model)
     names = ["family", "method", "kernel", "adaptive", "distance", "n_boot", "seed", "level"]
-    names += ["area", "time", "strata", "per"]
+    names += ["area", "time", "strata", "per", "transform", "reml"]
     try:
         call = checked_call(
             model.formula,
@@ -53,14 +60,16 @@ def stored_call(frame: pd.DataFrame, graph: Any = None) -> Call:
             **{name: getattr(model, name) for name in names},
             prefix=model.prefix,
             bandwidth="cv" if bandwidth is None else bandwidth,
-            mse="naive" if model.mse == "naive" else "bootstrap",
+            mse="bootstrap" if model.mse == "posterior" else model.mse,
+            sample_size=stored["sample_size"],
             moe_level=stored["moe_level"],
             coords=stored["coords"],
             graph=graph,
             suppressed=model.suppressed or None,
             approximate="auto" if stored["approximate"] is None else stored["approximate"],
         )
-        return replace(call, options=replace(call.options, state=dict(stored["state"])))
+        options = replace(call.options, state=dict(stored["state"]))
+        return replace(call, options=options, needs_places=bool(stored["needs_places"]))
     except (KeyError, TypeError) as error:
         raise record.damaged(error) from error
 
@@ -84,10 +93,10 @@ def _restore(frame: pd.DataFrame, call: Call, stored: dict[str, Any], needs_grap
         inputs = read_inputs(frame, call, frame_of_reference, points)
     except InputError as error:
         raise changed(str(error).rstrip(".")) from error
-    if stored["size_column"] is None:
-        columns = dict(inputs.columns)
-        columns[call.size_argument] = columns.pop(call.size)
-        inputs = replace(inputs, columns=columns)
+    # The fingerprint knows an input that was no column by the name of its argument.
+    names = {f"{call.prefix}input_sample_size": "sample_size"}
+    names |= {} if stored["size_column"] else {call.size: call.size_argument}
+    inputs = replace(inputs, columns={names.get(k, k): v for k, v in inputs.columns.items()})
     require_unchanged(inputs, stored["fingerprint"])
     if needs_graph and graph_digest(frame, inputs) != stored["graph"]:
         raise InputError(

@@ -17,7 +17,6 @@ from svgeo._inputs.numbers import to_numbers
 from svgeo._inputs.periods import period_label
 from svgeo._inputs.rows import Inputs
 from svgeo._inputs.values import numbers_from, series_from
-from svgeo._model.hidden_counts import hidden_count
 from svgeo._model.inference.benchmarking import Constraint
 from svgeo._results.assemble import require_free, with_columns
 from svgeo._results.edits import check_unedited
@@ -130,7 +129,7 @@ def _constraint(
     if empty:
         warn(f"No sampled area has weight in {listing(empty)}; the estimates there are unchanged.")
     if goals is not None:
-        low, high = inputs.call.family.bounds
+        low, high = inputs.call.reported.bounds
         if ((goals < low) | (goals > high)).any():
             raise InputError(
                 f"targets= must lie between {low * per:g} and {high * per:g}: each is a weighted "
@@ -149,16 +148,6 @@ def _constraint(
     )
 
 
-def completed_direct(frame: pd.DataFrame, inputs: Inputs) -> np.ndarray:
-    """The direct estimates, with each hidden count at its expected value within its range."""
-    family, direct, estimate = inputs.call.family, inputs.direct, model_values(frame, "estimate")
-    hidden, low, high = inputs.suppression
-    if (rows := hidden & ~np.isnan(estimate)).any():
-        n, eta = inputs.n[rows], family.link(estimate[rows])
-        direct[rows] = hidden_count(family, low[rows], high[rows], n, eta).mean / n
-    return direct
-
-
 def benchmark(
     frame: pd.DataFrame,
     weights: Any,
@@ -174,17 +163,19 @@ def benchmark(
     call, usable = inputs.call, inputs.modelled
     require_free(frame, call.prefix, ["benchmarked", "excess_mse"])
     constraint = _constraint(frame, inputs, weights, by, targets, ratio)
-    estimate = model_values(frame, "estimate")[usable]
+    estimate = model_values(frame, "estimate")
+    direct, estimate = inputs.completed_direct(estimate)[usable], estimate[usable]
     if ratio and (estimate < 0).any():
         raise InputError("how='ratio' needs estimates that are not negative. Use 'difference'.")
-    benchmarked = constraint.apply(estimate, completed_direct(frame, inputs)[usable])
-    options = replace(call.options, n_boot=n_boot or call.options.n_boot)
-    observations, geography = model_input(frame, inputs, with_neighbours=False)
-    excess = call.method.excess_mse(
-        observations, geography, options, runner, constraint, benchmarked - estimate
-    )
+    benchmarked = constraint.apply(estimate, direct)
+    # The bootstrap works on the model's scale, which under a transform is not the constraint's.
+    excess = (benchmarked - estimate) ** 2
+    if call.transform is None:
+        options = replace(call.options, n_boot=n_boot or call.options.n_boot)
+        given = model_input(frame, inputs, with_neighbours=False)
+        excess = call.method.excess_mse(*given, options, runner, constraint, benchmarked - estimate)
 
-    low, high = call.family.bounds
+    low, high = call.reported.bounds
     outside = inputs.on_rows((benchmarked < low) | (benchmarked > high), False)
     if outside.any():
         advice = "Check the targets." if ratio else "Try how='ratio'."

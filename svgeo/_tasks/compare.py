@@ -25,9 +25,9 @@ def _method_names(methods: Any, inputs: Inputs) -> list[str]:
     names = [choose("methods", name, ["direct", *METHODS]) for name in [BASELINE, *asked]]
     usable = []
     for name in dict.fromkeys(name for name in names if name != "direct"):
-        objection = METHODS[name].objection(
-            inputs.formula.has_intercept, len(np.unique(inputs.keys.area))
-        )
+        objection = METHODS[name].objection(len(np.unique(inputs.keys.area)))
+        if METHODS[name].uses_locations and not inputs.placed[inputs.sampled].all():
+            objection = "It needs a geometry in every sampled row."
         if objection is None:
             usable.append(name)
         elif methods is None:
@@ -47,7 +47,7 @@ def compare(
     runner: Runner,
 ) -> pd.DataFrame:
     model, inputs = record.require_model(frame), restore_inputs(frame, graph, needs_graph=True)
-    own = replace(inputs.call.options, mse="naive", state={})
+    own = replace(inputs.call.options, mse="naive", reml=False, state={})
     # Only a bandwidth that the user fixed is kept, and only for the method that was fitted.
     fixed = {} if model.bandwidth_selected else {own.method: own.bandwidth}
     rivals: dict[str, Options | Rival] = {

@@ -81,10 +81,12 @@ def _area_table(
 ) -> pd.DataFrame:
     options = replace(inputs.call.options, mse="naive")
     fitted = inputs.call.method.fit(given, geography, options, runner)
-    plain = replace(options, bandwidth=None, state={})
+    constant = METHODS[BASELINE].fit(
+        given, geography, replace(options, bandwidth=None, state={}), runner
+    )
     columns = {
         "n": given.n,
-        "constant_estimate": METHODS[BASELINE].fit(given, geography, plain, runner).posterior.mean
+        "constant_estimate": constant.reported_as(inputs.call.reported).posterior.mean
         * inputs.call.per,
         "residual": _residuals(given, fitted),
         "effective_n": fitted.effective_n,
@@ -110,10 +112,12 @@ def diagnostics(frame: pd.DataFrame, by_area: bool, graph: Any, runner: Runner) 
     residual, count = checked["residual"].to_numpy(), len(rows)
     moran, moran_p = morans_i(residual, _neighbouring_rows(given, geography, rows))
     published = sampled & ~inputs.suppression.hidden
-    estimates, mse = (model_values(frame, suffix)[published] for suffix in ("estimate", "mse"))
-    brown, brown_p = brown_test(
-        given.family, inputs.direct[published], inputs.n[published], estimates, mse
+    estimates, mse = inputs.call.reported.to_model(
+        *(model_values(frame, suffix)[published] for suffix in ("estimate", "mse"))
     )
+    n = inputs.n[published]
+    direct = given.family.direct(inputs.response[published], n)
+    brown, brown_p = brown_test(given.family, direct, n, estimates, mse)
     outliers = checked.index[checked["outlier"]]
     collinear = int((checked["condition_number"] > _COLLINEAR).sum())
     checks = {
@@ -166,5 +170,7 @@ def diagnostics(frame: pd.DataFrame, by_area: bool, graph: Any, runner: Runner) 
             + (f": index {listing(outliers)}. Check their data." if len(outliers) else "."),
         ),
     }
+    if not inputs.placed[sampled].all():
+        checks["morans_i"] = (np.nan, np.nan, "Not tested, because some rows have no geometry.")
     result = pd.DataFrame.from_dict(checks, "index", columns=["statistic", "p_value", "note"])
     return result.rename_axis("check")

@@ -35,8 +35,11 @@ class Drawing:
         posterior = take_rows(self.posterior, inputs.modelled)
         given, geography = model_input(self.frame, inputs, with_neighbours=True)
         options = replace(call.options, seed=self.seed)
+        modelled = Posterior(
+            call.family, *call.reported.to_model(posterior.mean, posterior.variance)
+        )
         scores = call.method.joint_scores(
-            given, geography, options, self.runner, posterior, self.n_draws
+            given, geography, options, self.runner, modelled, self.n_draws
         )
         for block in draw_values(posterior, call.level, scores):
             yield block if inputs.modelled.all() else inputs.on_rows(block, 0.0)

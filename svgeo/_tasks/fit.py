@@ -21,6 +21,7 @@ from svgeo._results.assemble import own_columns, require_free, result_columns, w
 from svgeo._results.columns import CORE
 from svgeo._results.flags import MEANINGS
 from svgeo._results.restore import describe_inputs
+from svgeo._tasks.level_check import check_level
 from svgeo._version import __version__
 
 _MOST_PARTS = 0.2  # for each area; a real coast has fewer
@@ -44,7 +45,9 @@ def _neighbour_counts(frame: pd.DataFrame, inputs: Inputs, links: Any) -> dict[s
     return {"neighbour_links": links.nnz // 2, "map_parts": parts, "islands": islands}
 
 
-def _describe(inputs: Inputs, fitted: Fit, neighbours: dict[str, float]) -> Model:
+def _describe(
+    inputs: Inputs, fitted: Fit, neighbours: dict[str, float], remarks: list[str]
+) -> Model:
     call, options = inputs.call, inputs.call.options
     sampled = inputs.sampled[inputs.modelled] & ~np.isnan(fitted.mse)
     return Model(
@@ -75,6 +78,9 @@ def _describe(inputs: Inputs, fitted: Fit, neighbours: dict[str, float]) -> Mode
         periods=inputs.keys.periods.labels,
         suppressed=call.suppressed,
         per=call.per,
+        transform=call.transform,
+        reml=options.reml,
+        remarks=tuple(filter(None, remarks)),
         n_sampled=int(sampled.sum()),
         neighbours=float(np.median(fitted.effective_n[sampled])),
         effective_parameters=fitted.effective_parameters,
@@ -98,6 +104,10 @@ def _kept_inputs(frame: pd.DataFrame, inputs: Inputs) -> dict[str, np.ndarray]:
         )
     if not isinstance(call.size, str):
         kept["input_size"] = inputs.size
+    if inputs.sample_size is not None and not isinstance(call.sample_size, str):
+        kept["input_sample_size"] = inputs.sample_size
+    if inputs.account or call.transform:
+        kept["effective_size"] = np.where(inputs.observed, inputs.n, np.nan)
     if isinstance(call.coords, gpd.GeoSeries):
         kept["input_x"], kept["input_y"] = inputs.locations.xy.T
     return kept
@@ -152,9 +162,10 @@ def fit(frame: pd.DataFrame, call: Call, runner: Runner) -> pd.DataFrame:
     for note in inputs.notes:
         warn(note)
     fitted = call.method.fit(observations, geography, options, runner)
-    for note in _fitting_notes(frame.index, inputs, fitted):
+    columns = result_columns(inputs, fitted) | kept
+    level, is_serious = check_level(inputs, fitted, columns["estimate"] / call.per)
+    for note in [*_fitting_notes(frame.index, inputs, fitted), *[level] * is_serious]:
         inputs.notes.append(note)
         warn(note)
-    columns = result_columns(inputs, fitted) | kept
-    model = _describe(inputs, fitted, neighbours)
+    model = _describe(inputs, fitted, neighbours, [inputs.account, *[level] * (not is_serious)])
     return with_new_fit(frame, columns, model, describe_inputs(frame, inputs, fitted.state))

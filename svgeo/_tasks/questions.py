@@ -11,8 +11,8 @@ from scipy.special import ndtr, ndtri
 from svgeo._engine.runner import Runner
 from svgeo._errors import InputError, choose, warn
 from svgeo._inputs.cell_keys import key_column
+from svgeo._inputs.measurements import read_evidence
 from svgeo._inputs.periods import find_period
-from svgeo._inputs.rows import read_evidence
 from svgeo._model.inference.joint_draws import Spread, change_between, rank_draws
 from svgeo._model.observations import take_rows
 from svgeo._model.posterior import Posterior
@@ -155,7 +155,7 @@ def change(
     for rows, period in zip(at, ends, strict=True):
         rows[sums.unit[sums.period == period]] = np.flatnonzero(sums.period == period)
     known = np.where((weights.sum(axis=1)[at] > 0).all(axis=0), 1.0, np.nan)
-    if ratio and call.family.bounds[0] < 0:
+    if ratio and call.reported.bounds[0] < 0:
         summed = weights[at.ravel()]
         least = summed @ np.nan_to_num(drawing.posterior.quantile(0.001))
         if (least < 0).any():

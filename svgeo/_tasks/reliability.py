@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from svgeo._errors import InputError, choose
-from svgeo._inputs.rows import read_evidence
+from svgeo._inputs.measurements import read_evidence
 from svgeo._results import record
 from svgeo._results.assemble import with_columns
 from svgeo._results.edits import check_unedited

@@ -24,6 +24,8 @@ def test_variation(
             "test_variation tests the local fits of one map, and this fit has periods or strata. "
             "Fit one period without time= and strata=, with the strata summed, and test that."
         )
+    if not inputs.placed[inputs.sampled].all():
+        raise InputError("test_variation needs a geometry in every sampled row. Supply them.")
     fitted = inputs.call.options.bandwidth
     options = replace(
         inputs.call.options,

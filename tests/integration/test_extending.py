@@ -8,6 +8,7 @@ import pytest
 
 from support import ROOT, fit_grid, grid_areas
 from svgeo._model import families
+from svgeo._model.families.base import Measured
 from svgeo._model.families.gaussian import Gaussian
 from svgeo._model.methods import METHODS
 from svgeo._model.methods.base import Method
@@ -76,6 +77,7 @@ class FixedPrecision(Method):
             mse=variance,
             prior_mean=mean,
             tau=tau,
+            own_n=data.n,
             beta=np.tile(data.scale.coefficients(theta), (rows, 1)),
             se=np.full((rows, data.p), np.nan),
             left_out_mean=mean,
@@ -95,8 +97,8 @@ class UnitVariance(Gaussian):
     likelihood_name, model_name, size_name = "unit normal", "unit-normal", "Measurements"
     size_arguments = ("trials",)
 
-    def precision(self, size, argument, moe_level):
-        return size
+    def read(self, given):
+        return Measured(given.response, given.size, ~np.isnan(given.response), given.response)
 
 
 def summary_and_report(fit, folder):

@@ -29,13 +29,13 @@ def standardised(fit, values):
     return weighted.groupby([fit["name"], fit["year"]], sort=False).sum()
 
 
-def assert_matches_draws(found, draws):
+def assert_matches_draws(found, draws, tolerance=0.1):
     """The draws' own quantiles are the independent value, to within their noise."""
     ends = draws.quantile([0.025, 0.975], axis=1).T.to_numpy()
     error = (found[["sv_lower", "sv_upper"]].to_numpy() - ends) / draws.std(axis=1).to_numpy()[
         :, None
     ]
-    assert np.abs(error).mean() < 0.1 and np.abs(error).max() < 0.4
+    assert np.abs(error).mean() < tolerance and np.abs(error).max() < 4 * tolerance
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -112,7 +112,8 @@ def test_changes_follow_the_joint_draws(fit, draws, how):
     change = fit.svnef.change(2010, "2012", standard="us2000", how=how, n=4000, seed=1)
     first, last = (standardised(fit, draws).xs(year, level="year") for year in (2010, 2012))
     moved = last / first if how == "ratio" else last - first
-    assert_matches_draws(change, moved)
+    # A change's interval is symmetric, and its draws are somewhat skewed.
+    assert_matches_draws(change, moved, tolerance=0.15)
     np.testing.assert_allclose(change["sv_prob_increase"], (last > first).mean(axis=1), atol=0.04)
     same = change.svnef.exceedance(1 if how == "ratio" else 0)
     np.testing.assert_allclose(same["sv_exceedance"], change["sv_prob_increase"], atol=1e-9)

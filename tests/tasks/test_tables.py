@@ -234,7 +234,9 @@ def test_a_faulty_table_is_refused(change, options, words):
 
 def test_a_stratum_that_is_half_the_people_is_no_total():
     cells = long_table()
-    cells["n"] = cells.groupby("name")["n"].transform("max") * np.where(cells["age"] == "35-44", 2, 1)
+    cells["n"] = cells.groupby("name")["n"].transform("max") * np.where(
+        cells["age"] == "35-44", 2, 1
+    )
     assert fit_table(hide(cells, high=3), suppressed=(1, 3), method="constant")["sv_sampled"].all()
 
 

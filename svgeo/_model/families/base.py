@@ -7,7 +7,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -29,10 +29,35 @@ class Reported:
     size_label: str
     name_rows: Callable[[np.ndarray], str]
     notes: list[str]  # a check adds its warnings here
+    argument: str  # the argument of ``fit`` that gave the size
+    moe_level: float
+    per: float
+    transform: str | None
+    sample_size: np.ndarray | None
+    exact: np.ndarray  # rows whose margin says that they have no sampling error
+    group: np.ndarray  # each row's period and stratum, as one code
 
     def refuse(self, rows: np.ndarray, fault: str, fix: str) -> None:
         if rows.any():
             raise InputError(f"{fault} in {self.name_rows(rows)}. {fix}")
+
+    def require_sizes(self, fix: str = "") -> None:
+        self.refuse(
+            ~np.isnan(self.response) & np.isnan(self.size),
+            f"The response {self.response_label} has a value but {self.size_label} is missing",
+            f"Fill it in, {fix}or {TO_MISSING}.",
+        )
+
+
+class Measured(NamedTuple):
+    """The data as the model takes them."""
+
+    response: np.ndarray
+    n: np.ndarray  # NaN where unknown
+    observed: np.ndarray
+    direct: np.ndarray  # on the scale of the results, before ``per``
+    imputed: Array = False  # rows whose own sampling error was zero or missing
+    account: str = ""  # what was done to the sampling errors, if anything
 
 
 class Family(ABC):
@@ -55,13 +80,40 @@ class Family(ABC):
     #: What the data lack when no area is ``informative``.
     uninformative: str = ""
 
-    def precision(self, size: Array, argument: str, moe_level: float) -> Array:
-        """The paper's n, from the values that were given as this argument of ``fit``."""
-        return size
-
     @abstractmethod
-    def check(self, given: Reported, n: np.ndarray) -> np.ndarray:
-        """Refuse values that the family cannot have, and return which rows have data."""
+    def read(self, given: Reported) -> Measured:
+        """Turn what the user gave into the model's data, and refuse what the family cannot have."""
+
+    def reported(self, transform: str | None) -> "Family":
+        """The family whose conjugate distribution describes the results on the user's scale."""
+        if transform is not None:
+            raise InputError(
+                f"transform= is for survey means, so family={self.name!r} cannot take it."
+            )
+        return self
+
+    def to_reported(self, mean: Array, variance: Array) -> Array:
+        """The mean on the scale of the results, of a distribution on the model's scale."""
+        return mean
+
+    def reported_variance(self, mean: Array, variance: Array) -> Array:
+        """The same for a variance, about a ``mean`` that is on the scale of the results."""
+        return variance
+
+    def to_model(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        return mean, variance
+
+    def sampling_variance(self, mean: Array, n: Array) -> Array:
+        return self.reported_variance(mean, self.variance(mean) / n)
+
+    def level_remedy(self, is_survey: bool, smoothed: bool, direct: Array, transform: Any) -> str:
+        """What to do if the estimates lie systematically to one side of the direct ones."""
+        if is_survey and not smoothed:
+            return "Pass sample_size=, so that the sampling errors can be smoothed properly."
+        return (
+            "Small areas differ from large ones in a way that the model lacks. Add the log of "
+            "their size as a covariate."
+        )
 
     @abstractmethod
     def mean(self, eta: Array) -> Array: ...

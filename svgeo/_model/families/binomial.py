@@ -16,7 +16,8 @@ from svgeo._engine.special import (
     log_rising,
     set_rising,
 )
-from svgeo._model.families.base import Array, Reported, mid_score
+from svgeo._model.families import surveys
+from svgeo._model.families.base import Array, Measured, Reported, mid_score
 from svgeo._model.families.counts import CountFamily
 
 _MAX_ETA = 36.0  # beyond it, 1 - m rounds to zero
@@ -62,6 +63,48 @@ def _shapes(mean: Array, variance: Array) -> tuple[Array, Array]:
     return nu * mean, nu * (1 - mean)
 
 
+def _survey_shares(given: Reported) -> Measured:
+    """A share with a design-based error, as a count out of an effective sample size."""
+    share, variance = given.response / given.per, surveys.sampling_variance(given) / given.per**2
+    share = np.where(np.abs(share - 0.5) < 0.5 + 1e-9, np.clip(share, 0, 1), share)
+    given.refuse(
+        (share < 0) | (share > 1),
+        f"The share {given.response_label} is not between 0 and {given.per:g}",
+        "For percentages pass per=100, and for a count pass trials= in place of its error.",
+    )
+    observed, spread = ~np.isnan(share), share * (1 - share)
+    used = (variance > 0) & (spread > 0)
+    if given.sample_size is None:
+        given.require_sizes("pass sample_size=, ")
+        size = surveys.sizes_from_errors(given, share, variance)
+        account = (
+            "With no sample_size=, each effective sample size comes from the area's own error, "
+            "less the part of it that follows the share. Pass sample_size= if you have it."
+        )
+    else:
+        size = surveys.respondents(given)
+    effect = surveys.pooled_ratio(given, size * variance, spread, used)
+    n = surveys.with_exact(given, size / effect)
+    if given.sample_size is not None:
+        account = (
+            "Each effective sample size is sample_size= over a design effect that is pooled over "
+            f"the map, typically {np.median(effect):.3g}."
+        )
+    if used.any() and np.median(n[used]) < 1:
+        given.notes.append(
+            f"The errors in {given.size_label} are as large as a sample of less than one person "
+            f"would give. Check that they are in the same unit as {given.response_label}."
+        )
+    if given.per >= 100 and 0 < np.nanmax(given.response, initial=0) <= 1:
+        given.notes.append(
+            f"With per={given.per:g}, the share {given.response_label} and its error are read as "
+            f"per {given.per:g}, but none is above 1. If they run from 0 to 1, multiply both by "
+            f"{given.per:g}, or the intervals will be wrong."
+        )
+    imputed = observed & ~given.exact & ~(variance > 0)
+    return Measured(share * n, np.where(observed, n, np.nan), observed, share, imputed, account)
+
+
 class Binomial(CountFamily):
     name = "binomial"
     aliases = ("binomial-beta", "beta-binomial")
@@ -69,19 +112,21 @@ class Binomial(CountFamily):
     terms = staticmethod(binomial_terms)
     variance_coefficients = (0.0, 1.0, -1.0)
     bounds = (0.0, 1.0)
-    size_arguments = ("trials",)
+    size_arguments = ("trials", *surveys.ARGUMENTS)
     uninformative = (
         "every area is at 0% or 100%, so sampling noise cannot be told from real differences"
     )
 
-    def check(self, given: Reported, n: np.ndarray) -> np.ndarray:
-        observed = super().check(given, n)
+    def read(self, given: Reported) -> Measured:
+        if given.argument in surveys.ARGUMENTS:
+            return _survey_shares(given)
+        measured = super().read(given)
         given.refuse(
-            given.response > n,
+            given.response > given.size,
             f"The count {given.response_label} is above its trials, {given.size_label},",
             "Check that the two are not swapped, and that the response is no rate or percentage.",
         )
-        return observed
+        return measured
 
     def mean(self, eta: Array) -> Array:
         return special.expit(np.clip(eta, -_MAX_ETA, _MAX_ETA))
@@ -106,6 +151,12 @@ class Binomial(CountFamily):
     def thin(
         self, rng: np.random.Generator, response: Array, n: Array, share: float
     ) -> tuple[Array, Array, Array, Array]:
+        if (np.abs(response - np.rint(response)) > 1e-6).any():
+            # An effective count is split by a beta share with the hypergeometric's variance.
+            total = np.maximum(response * (n - 1) / np.maximum(n - response, 1e-9) - 1, 1e-2)
+            kept = response * rng.beta(share * total, (1 - share) * total)
+            kept = np.clip(kept, response - (1 - share) * n, share * n)
+            return kept, share * n, response - kept, (1 - share) * n
         trials, events = np.rint(n).astype(np.int64), np.rint(response).astype(np.int64)
         drawn = np.floor(share * trials + rng.random(len(n))).astype(np.int64)
         kept = rng.binomial(events, share)

@@ -3,14 +3,16 @@
 import numpy as np
 
 from svgeo._errors import InputError
-from svgeo._model.families.base import TO_MISSING, Family, Reported
+from svgeo._model.families.base import TO_MISSING, Family, Measured, Reported
 
 _RATE_BASES = (1, 100, 1_000, 10_000, 100_000, 1_000_000)
 _ROWS_TESTED = 20_000
 
 
 class CountFamily(Family):
-    def check(self, given: Reported, n: np.ndarray) -> np.ndarray:
+    def read(self, given: Reported) -> Measured:
+        given.require_sizes()
+        n = given.size
         count, size = f"The count {given.response_label}", given.size_label
         given.refuse(
             given.response < 0,
@@ -24,7 +26,8 @@ class CountFamily(Family):
             f"Correct the exposure or trials, or {TO_MISSING}.",
         )
         _check_is_count(given)
-        return ~np.isnan(given.response) & (n > 0)
+        observed = ~np.isnan(given.response) & (n > 0)
+        return Measured(given.response, n, observed, np.where(observed, given.response, np.nan) / n)
 
 
 def _is_whole(values: np.ndarray, tolerance: float | np.ndarray) -> np.ndarray:

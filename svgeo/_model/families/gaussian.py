@@ -1,5 +1,6 @@
 """Fay-Herriot: y ~ N(mu, 1 / n), mu ~ N(m, 1 / nu)."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from scipy import special
 from svgeo._engine.compiling import TILE
 from svgeo._engine.likelihood import read_area, write_area
 from svgeo._engine.special import log
-from svgeo._model.families.base import TO_MISSING, Array, Family, Reported
+from svgeo._model.families import surveys
+from svgeo._model.families.base import Array, Family, Measured, Reported
 
 
 def gaussian_terms(tile: Any, out: Any) -> None:
@@ -27,13 +29,6 @@ def gaussian_terms(tile: Any, out: Any) -> None:
         )
 
 
-def _is_zero_error(response: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """Standard errors that are zero but for rounding, as survey software gives for one cluster."""
-    scale = np.nanquantile(np.r_[error[~np.isnan(response)], 0.0], 0.95)
-    size = np.where(np.abs(response) > 1e-6 * scale, np.abs(response), scale)
-    return ~(error > 0) | (error < 1e-7 * np.minimum(size, 10 * scale))
-
-
 class Gaussian(Family):
     name = "gaussian"
     aliases = ("fay-herriot",)
@@ -41,25 +36,57 @@ class Gaussian(Family):
     terms = staticmethod(gaussian_terms)
     variance_coefficients = (1.0, 0.0, 0.0)
     bounds = (-np.inf, np.inf)
-    size_arguments = ("variance", "se", "moe")
+    size_arguments = surveys.ARGUMENTS
     counts = False
 
-    def precision(self, size: Array, argument: str, moe_level: float) -> Array:
-        error = size / special.ndtri(0.5 + moe_level / 2) if argument == "moe" else size
-        variance = error if argument == "variance" else error**2
-        return 1 / np.where((size > 0) & (variance > 1e-300), variance, np.nan)
+    def read(self, given: Reported) -> Measured:
+        response, variance = given.response, surveys.sampling_variance(given)
+        observed, account = ~np.isnan(response), ""
+        if given.transform is not None:
+            given.refuse(
+                response <= 0,
+                f"With transform='log', the response {given.response_label} is not positive",
+                "Drop the transform, or set the response to missing there.",
+            )
+            response, variance = np.log(response), variance / response**2
+        imputed = observed & ~given.exact & ~(variance > 0)
+        if given.sample_size is None:
+            given.require_sizes("pass sample_size=, ")
+            given.refuse(
+                imputed,
+                f"The sampling variance, standard error or margin in {given.size_label} is not "
+                "positive, or is zero but for rounding,",
+                "A survey gives that where an area has one cluster, or a share of 0 or 1; it does "
+                "not make the value exact. For shares use family='binomial'. For means pass "
+                "sample_size=, which smooths the variances. Leaving out shares of zero makes all "
+                "the estimates too high.",
+            )
+            # A row with no response may still have an error, which weights it in a benchmark.
+            if given.transform is None:
+                stated = replace(given, response=np.where(given.size > 0, 1.0, np.nan))
+                variance = np.where(observed, variance, surveys.sampling_variance(stated))
+        else:
+            size = surveys.respondents(given)
+            variance = surveys.pooled_ratio(given, size**2 * variance, size, variance > 0) / size
+            account = (
+                "Each sampling variance is one variance pooled over the map, over sample_size=."
+            )
+        n = surveys.with_exact(given, 1 / np.where(variance > 0, variance, np.nan))
+        return Measured(response, n, observed, given.response, imputed, account)
 
-    def check(self, given: Reported, n: np.ndarray) -> np.ndarray:
-        observed = ~np.isnan(given.response)
-        given.refuse(
-            observed & _is_zero_error(given.response, np.where(n > 0, n, np.inf) ** -0.5),
-            f"The sampling variance, standard error or margin in {given.size_label} is not "
-            "positive, or is zero but for rounding,",
-            "A survey gives that where an area has one cluster, or a share of 0 or 1; it does not "
-            "make the value exact. Use a smoothed variance there. You can also "
-            f"{TO_MISSING}, but dropping shares of zero makes all the estimates too high.",
+    def reported(self, transform: str | None) -> Family:
+        return self if transform is None else LogNormal()
+
+    def level_remedy(self, is_survey: bool, smoothed: bool, direct: Array, transform: Any) -> str:
+        cause = "That happens when the sampling errors grow with the values. "
+        if smoothed:
+            return super().level_remedy(is_survey, smoothed, direct, transform)
+        if transform is not None or direct.min() < 0:
+            return cause + "Pass sample_size= to smooth them."
+        return cause + (
+            "For shares use family='binomial' with the same errors (and per=100 for percentages). "
+            "For means use transform='log'. Pass sample_size= too if you have it."
         )
-        return observed
 
     def mean(self, eta: Array) -> Array:
         return eta
@@ -106,13 +133,19 @@ class LogNormal(Gaussian):
 
     bounds = (0.0, np.inf)
 
+    def to_reported(self, mean: Array, variance: Array) -> Array:
+        """Given the posterior at the fitted parameters, this is Slud and Maiti's estimate."""
+        return np.exp(mean + variance / 2)
+
+    def reported_variance(self, mean: Array, variance: Array) -> Array:
+        return mean**2 * np.expm1(variance)
+
+    def to_model(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        log_variance = np.log1p(variance / mean**2)
+        return np.log(mean) - log_variance / 2, log_variance
+
     def quantile(self, probability: float, mean: Array, variance: Array) -> Array:
-        return np.exp(super().quantile(probability, *_log_moments(mean, variance)))
+        return np.exp(super().quantile(probability, *self.to_model(mean, variance)))
 
     def survival(self, value: Array, mean: Array, variance: Array) -> Array:
-        return super().survival(np.log(np.maximum(value, 1e-300)), *_log_moments(mean, variance))
-
-
-def _log_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
-    log_variance = np.log1p(variance / mean**2)
-    return np.log(mean) - log_variance / 2, log_variance
+        return super().survival(np.log(np.maximum(value, 1e-300)), *self.to_model(mean, variance))

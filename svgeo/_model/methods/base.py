@@ -9,7 +9,7 @@ import numpy as np
 from svgeo._engine.runner import Runner
 from svgeo._errors import InputError
 from svgeo._model.description import Model
-from svgeo._model.families.base import precision_of
+from svgeo._model.families.base import Family, precision_of
 from svgeo._model.inference.benchmarking import Constraint
 from svgeo._model.local.map_data import MapData, prepare_map
 from svgeo._model.methods.by_period import fit_each_period
@@ -35,19 +35,31 @@ class Method(ABC):
     title: str  # for the summary
     selection_label: str = "Chosen"  # for a figure that marks a bandwidth found from the data
     reference: str = PAPER
+    uses_locations: bool = True
     uses_neighbours: bool = True
     borrows_across_periods: bool = False
 
-    def checked(self, options: Options) -> Options:
+    def checked(self, options: Options, family: Family) -> Options:
         """The user's options as this method will use them. It refuses those that it cannot."""
+        self._refuse_bandwidth(options)
+        self._refuse_fay_herriot_options(options)
+        return replace(options, mse="posterior")
+
+    def _refuse_bandwidth(self, options: Options) -> None:
         if options.bandwidth is not None:
             raise InputError(
                 f"method={self.name!r} takes no bandwidth. Drop it, or use method='sveb'."
             )
-        return replace(options, mse="posterior")
 
-    def objection(self, has_intercept: bool, n_areas: int) -> str | None:
-        """Why the method cannot fit such a model, if it cannot."""
+    def _refuse_fay_herriot_options(self, options: Options) -> None:
+        if options.reml or options.mse == "analytic":
+            raise InputError(
+                "reml=True and mse='analytic' are for the classical Fay-Herriot model. Use them "
+                "with family='gaussian' and method='constant'."
+            )
+
+    def objection(self, n_areas: int) -> str | None:
+        """Why the method cannot fit so many areas, if it cannot."""
         return None
 
     def fitted_bandwidth(self, model: Model) -> float | None:
@@ -76,7 +88,8 @@ class Method(ABC):
             raise InputError(f"Only {data.m} area(s) have data, and {data.p + 3} are needed.")
         theta = data.constant.theta
         constant = (*data.scale.coefficients(theta), float(precision_of(data.scale.tau(theta[-1]))))
-        fitted = replace(self.fit_map(data, options, runner), constant=constant)
+        fitted = self.fit_map(data, options, runner)
+        fitted = replace(fitted, constant=fitted.constant or constant)
         return pooled.by_cell(fitted.take(np.argsort(data.order)), len(observations.terms))
 
     def predict(

@@ -75,9 +75,7 @@ class Car(Method):
         parts += ["each area's own departure by stratum"] * bool(model.strata)
         return f"One model covers the whole table, with {', '.join(parts)}, and noise in each cell."
 
-    def objection(self, has_intercept: bool, n_areas: int) -> str | None:
-        if not has_intercept:
-            return "It needs an intercept. Remove the '0 +' or '- 1' from the formula."
+    def objection(self, n_areas: int) -> str | None:
         if n_areas > MAX_CAR_AREAS:
             return f"It takes up to {MAX_CAR_AREAS:,} areas, not {n_areas:,}. Use 'multiscale'."
         return None

@@ -79,7 +79,13 @@ class Bym:
         self._pattern = SparsePattern(self._structure, self._reading.T @ self._reading)
         self._variance_reader = self._pattern.variance_reader(self._reading)
         self._typical_variance = self._field_variance(nodes)
-        self._x = np.ascontiguousarray(data.x[:, 1:].T)
+        # Without an intercept the field must sum to zero. The constraint's Lagrange multiplier is
+        # then eliminated like one more coefficient, whose covariate is zero.
+        self._centred = data.observations.terms[0] != "intercept"
+        columns = (
+            np.column_stack([data.x, np.zeros(len(data.n))]) if self._centred else data.x[:, 1:]
+        )
+        self._x = np.ascontiguousarray(columns.T)
 
     def _field_variance(self, nodes: np.ndarray) -> float:
         """The geometric mean variance of the centred field, which makes its scale comparable."""
@@ -105,8 +111,13 @@ class Bym:
         m = self.data.m
         factor = self._pattern.factorise(1 / spatial, self._on_nodes(weight))
         weighted = self._x[:, :m] * weight
-        carried = self._pattern.solve(factor, self._on_nodes(weighted))
+        forces = self._on_nodes(weighted)
+        if self._centred:
+            forces[-1] = 1 / self._size
+        carried = self._pattern.solve(factor, forces)
         schur = np.einsum("im,jm->ij", weighted, self._x[:, :m] - carried[:, :m])
+        if self._centred:
+            schur[-1] = -carried.mean(axis=1)
         return _System(factor, weight, carried, schur)
 
     def _solve(self, system: _System, force: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -241,6 +252,8 @@ class Bym:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The user's coefficients and their variances. The intercept is the field's mean."""
         to_user = self.data.scale.to_user
+        if self._centred:
+            return to_user @ beta[:-1], np.diag(to_user @ covariance[:-1, :-1] @ to_user.T)
         per_level = to_user[:, 0] / self.data.x[0, 0]
         averaging = np.full((1, self._size), 1 / self._size)
         level_variance = self._pattern.solve(system.factor, averaging).mean()

@@ -29,6 +29,9 @@ from svgeo._model.options import Options
 from svgeo._model.posterior import Posterior
 
 _BLOCK_VALUES = 2_000_000
+# Each period estimates its own bandwidth and shrinkage. Their noise is new in each period, however
+# much the true effects last, and without this discount changes would look too certain.
+_DISCOUNT = 0.85
 
 
 class _Period:
@@ -108,7 +111,9 @@ def _persistence(periods: list[_Period]) -> tuple[float, np.ndarray]:
     # The added one draws the share toward zero where the data say little, which widens intervals.
     shares = np.clip(curves @ products / (curves**2 @ weights + 1), 0, 1)
     best = np.argmax(2 * shares * (curves @ products) - shares**2 * (curves**2 @ weights))
-    return float(shares[best]), np.r_[0.0, np.exp(-rates[best] * np.diff(times) / np.ptp(times))]
+    return _DISCOUNT * float(shares[best]), np.r_[
+        0.0, np.exp(-rates[best] * np.diff(times) / np.ptp(times))
+    ]
 
 
 def map_scores(
@@ -149,9 +154,9 @@ def map_scores(
                     lasting = kept * lasting + np.sqrt(1 - kept**2) * rng.standard_normal(
                         lasting.shape
                     )
-                effects = np.sqrt(share) * lasting
-                if share < 1:
-                    effects += np.sqrt(1 - share) * rng.standard_normal(lasting.shape)
+                effects = np.sqrt(share) * lasting + np.sqrt(1 - share) * rng.standard_normal(
+                    lasting.shape
+                )
                 field = (differences @ effects[size:]).T
                 scores[:, part] = period.scores(rng, field, effects[:size].T)
             advance(count / n_draws)

@@ -4,7 +4,7 @@ import numpy as np
 
 from svgeo._engine.runner import Runner
 from svgeo._model.description import Model
-from svgeo._model.families import family_named
+from svgeo._model.families import Family, family_named
 from svgeo._model.inference.benchmarking import Constraint
 from svgeo._model.local.map_data import prepare_map
 from svgeo._model.methods.base import Method
@@ -24,7 +24,8 @@ class Sveb(Method):
     uses_neighbours = False
     fit_map = staticmethod(estimator.fit_map)
 
-    def checked(self, options: Options) -> Options:
+    def checked(self, options: Options, family: Family) -> Options:
+        self._refuse_fay_herriot_options(options)
         return options
 
     def fitted_bandwidth(self, model: Model) -> float | None:
