@@ -1,50 +1,54 @@
-"""Figures, the web map and the report. Drawing libraries load on first use."""
+"""The static maps. Drawing libraries load on first use."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from svgeo._accessor.base import FrameHolder
+from svgeo._accessor.charts import ChartMethods
+from svgeo._accessor.pages import PageMethods
 
 if TYPE_CHECKING:
-    import folium
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from svgeo._plot.fitted_frame import Results
-    from svgeo._plot.panels import PanelData
 
-
-class MapMethods(FrameHolder):
+class MapMethods(ChartMethods, PageMethods):
     def plot(
         self,
-        column: Any = "estimate",
+        column: Any = None,
         ax: Axes | None = None,
         *,
+        time: Any = None,
+        stratum: Any = None,
         prefix: str | None = None,
         **options: Any,
     ) -> Axes:
         """Map one column in classes, with a title, a legend and a scale bar.
 
         Non-sampled and unreliable areas are hatched, and areas with no value are grey.
-        The model record is not needed.
+        A change is dotted where its direction is uncertain. The model record is not needed,
+        except to find a table's periods and strata.
 
         Parameters
         ----------
-        column : str
+        column : str, optional
             The column to map. A result may be named without its prefix, as in "cv" or
-            "beta_aff". The default is the estimate.
+            "beta_aff". The default is the estimate, or the rank of a ranking.
         ax : matplotlib.axes.Axes, optional
             The axes to draw in, which shrink to make room for the legend. By default a new
             figure is made.
+        time : optional
+            The period to map, which the title names. The default is the latest that has a value.
+        stratum : optional
+            The stratum to map: a value such as "65-74", or a tuple or a mapping by column if there
+            are several columns of strata. By default strata are summed with their own sizes, which
+            takes a refit, and the figure says so. That is not a standardised rate.
         prefix : str, optional
             The prefix of the fit to draw. It is needed only if the frame holds several fits.
         scheme : str or None, default "auto"
-            How values are put into classes. The default uses quantiles, moved to round numbers.
-            Any mapclassify scheme may be named, and None gives continuous colours.
+            How values are put into classes. The default uses quantiles, or equal steps from a
+            centre, moved to round numbers. Any mapclassify scheme may be named, and None gives
+            continuous colours.
         k : int, optional
             The number of classes. The default is 5, or 6 if the colours diverge from a centre.
         cmap, classification_kwds, categorical, legend, legend_kwds, missing_kwds, figsize
@@ -53,11 +57,12 @@ class MapMethods(FrameHolder):
             The range to cut into classes. The default is the range of the values. If a limit is
             given, the scheme "auto" makes classes of equal width.
         center : float, None or "auto", default "auto"
-            The value at which diverging colours meet. The default is 1 for a relative risk and 0
-            for a coefficient. None gives colours that do not diverge.
+            The value at which diverging colours meet. The default is 1 for a relative risk, 0 for
+            a coefficient, and no change for a change. None gives colours that do not diverge.
         cv_threshold : float, None or "auto", default "auto"
-            Estimates with a higher coefficient of variation are hatched. The default is 0.3,
-            unless the estimates have both signs, when there is no threshold.
+            Estimates with a higher coefficient of variation are hatched. By default hatching
+            follows :meth:`reliability` if that was called. Otherwise the threshold is 0.3, and
+            there is none for a change or for estimates of both signs.
         significance : float or None, default 0.05
             Coefficients that do not differ significantly from zero at this level are grey. None
             colours them all.
@@ -79,6 +84,7 @@ class MapMethods(FrameHolder):
         See Also
         --------
         explore : Make an interactive map.
+        plot_periods : Map every period.
         plot_comparison : Map the direct and the model estimates side by side.
         plot_parameters : Map the local parameters.
 
@@ -92,17 +98,68 @@ class MapMethods(FrameHolder):
         """
         from svgeo._plot.canvas import register_with_pyplot
         from svgeo._plot.choropleth import single_map
+        from svgeo._plot.table_rows import in_period
 
-        drawn = single_map(self._results(prefix, column), column, ax, **options)
+        results, column = self._drawn(prefix, column, stratum)
+        drawn = single_map(in_period(results, time, column), column, ax, **options)
         if ax is None:
             register_with_pyplot(drawn.figure)
         return drawn
 
-    def plot_parameters(self, *, prefix: str | None = None, **options: Any) -> Figure:
+    def plot_periods(
+        self,
+        column: Any = None,
+        *,
+        times: Any = None,
+        stratum: Any = None,
+        prefix: str | None = None,
+        **options: Any,
+    ) -> Figure:
+        """Draw a small map of each period, on shared classes and with one legend.
+
+        Parameters
+        ----------
+        column : str, optional
+            The column to map. The default is the estimate, or the rank of a ranking.
+        times : list, optional
+            The periods to map. The default is all of them, thinned evenly if there are over 30.
+        stratum : optional
+            The stratum to map, as in :meth:`plot`. By default strata are summed.
+        prefix : str, optional
+            The prefix of the fit to draw. It is needed only if the frame holds several fits.
+        **options
+            These are the options of :meth:`plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        See Also
+        --------
+        plot_trends : Draw areas' estimates over time.
+
+        Examples
+        --------
+        >>> years = pd.concat([areas.assign(year=1980), areas.assign(year=1985)], ignore_index=True)
+        >>> table = years.svnef.fit("cases ~ 1", family="poisson", exposure="expected", time="year")
+        >>> [ax.get_title() for ax in table.svnef.plot_periods().axes]
+        ['1980', '1985']
+        """
+        from svgeo._plot.canvas import register_with_pyplot
+        from svgeo._plot.choropleth import period_maps
+
+        results, column = self._drawn(prefix, column, stratum)
+        return register_with_pyplot(period_maps(results, column, times, **options))
+
+    def plot_parameters(
+        self, *, time: Any = None, stratum: Any = None, prefix: str | None = None, **options: Any
+    ) -> Figure:
         """Map the prior precision, each local coefficient and the estimate side by side.
 
         Parameters
         ----------
+        time, stratum : optional
+            The period and the stratum of a table, as in :meth:`plot`.
         prefix : str, optional
             The prefix of the fit to draw. It is needed only if the frame holds several fits.
         **options
@@ -125,14 +182,20 @@ class MapMethods(FrameHolder):
         """
         from svgeo._plot.canvas import register_with_pyplot
         from svgeo._plot.choropleth import parameter_maps
+        from svgeo._plot.table_rows import in_period
 
-        return register_with_pyplot(parameter_maps(self._results(prefix), **options))
+        results = in_period(self._drawn(prefix, "estimate", stratum)[0], time)
+        return register_with_pyplot(parameter_maps(results, **options))
 
-    def plot_comparison(self, *, prefix: str | None = None, **options: Any) -> Figure:
+    def plot_comparison(
+        self, *, time: Any = None, stratum: Any = None, prefix: str | None = None, **options: Any
+    ) -> Figure:
         """Map the direct and the model estimates on shared classes.
 
         Parameters
         ----------
+        time, stratum : optional
+            The period and the stratum of a table, as in :meth:`plot`.
         prefix : str, optional
             The prefix of the fit to draw. It is needed only if the frame holds several fits.
         **options
@@ -154,168 +217,9 @@ class MapMethods(FrameHolder):
         """
         from svgeo._plot.canvas import register_with_pyplot
         from svgeo._plot.choropleth import comparison_maps
+        from svgeo._plot.table_rows import in_period
 
-        return register_with_pyplot(comparison_maps(self._results(prefix), **options))
-
-    def plot_diagnostics(
-        self,
-        panels: str | Iterable[str] | None = None,
-        *,
-        figsize: tuple[float, float] | None = None,
-        graph: Any = None,
-    ) -> Figure:
-        """Draw plots for judging the fit.
-
-        Parameters
-        ----------
-        panels : str or list of str, optional
-            The panels to draw, in order. The default is all of them.
-
-            - "direct": model against direct estimates. It alone needs no model record.
-            - "qq": leave-one-out residuals against normal quantiles.
-            - "cv": the cross-validation score against the bandwidth.
-            - "difference", "rmse": the constant model's relative difference from the estimate,
-              and the RMSE, against n (the paper's Figures 2 and 4).
-            - "benchmark", "excess_mse": what benchmarking changes and costs (Figure 3).
-              These run :meth:`benchmark`, unless the frame already holds its columns.
-        figsize : (float, float), optional
-            The width and height in inches. The default depends on the number of panels.
-        graph : libpysal.graph.Graph, optional
-            If the fit was given a graph, pass the same one. It is not stored with the fit.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-
-        See Also
-        --------
-        diagnostics : Return the checks as a table.
-
-        Examples
-        --------
-        >>> len(fit.svnef.plot_diagnostics(["cv", "qq"]).axes)
-        2
-        """
-        from svgeo._plot.canvas import register_with_pyplot
-        from svgeo._plot.panels import diagnostic_figure
-
-        return register_with_pyplot(diagnostic_figure(self._panel_data(graph), panels, figsize))
-
-    def explore(
-        self,
-        column: Any = "estimate",
-        *,
-        name: Any = None,
-        tiles: Any = None,
-        map_kwds: Mapping[str, Any] | None = None,
-        prefix: str | None = None,
-        **options: Any,
-    ) -> folium.Map:
-        """Make a web map with layers for the estimate, direct value, CV and coefficients.
-
-        The legend follows the layer, and a tooltip gives each area's name, estimate and
-        interval. Needs the extra ``svgeo[web]``.
-
-        Parameters
-        ----------
-        column : str
-            The layer shown first. The default is the estimate. A column that is not among the
-            usual layers is added to them.
-        name : str, optional
-            The column that names the areas. The default is the column that looks most like
-            names, or else the index.
-        tiles : str or xyzservices.TileProvider, optional
-            A base map, such as "OpenStreetMap". By default there is none.
-        map_kwds : dict, optional
-            Arguments for ``folium.Map``, such as ``height`` or ``attr``.
-        prefix : str, optional
-            The prefix of the fit to draw. It is needed only if the frame holds several fits.
-        **options
-            ``scheme``, ``k``, ``cmap``, ``classification_kwds``, ``vmin``, ``vmax``, ``center``,
-            ``cv_threshold``, ``significance`` and ``correction``, as in :meth:`plot`. Limits,
-            bins and the centre apply to the first layer alone.
-
-        Returns
-        -------
-        folium.Map
-
-        See Also
-        --------
-        plot : Draw a static map.
-
-        Examples
-        --------
-        >>> fit.svnef.explore().save("lip_cancer_map.html")
-        """
-        from svgeo._plot.web import interactive_map
-
-        results = self._results(prefix, column)
-        return interactive_map(results, column, name, tiles, map_kwds or {}, options)
-
-    def report(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        title: str | None = None,
-        name: Any = None,
-        cv_threshold: float | str | None = "auto",
-        graph: Any = None,
-    ) -> Path:
-        """Write one HTML file with the summary, maps, diagnostics, areas and methods.
-
-        It needs no network. A failed write leaves an existing file as it was.
-
-        Parameters
-        ----------
-        path : str or path
-            The file to write. Its name must end in ".html" or ".htm".
-        title : str, optional
-            The page's heading. By default it names what was estimated.
-        name : str, optional
-            The column that names the areas. The default is the column that looks most like
-            names, or else the index.
-        cv_threshold : float, None or "auto", default "auto"
-            Estimates with a higher coefficient of variation are marked, as in :meth:`plot`.
-        graph : libpysal.graph.Graph, optional
-            If the fit was given a graph, pass the same one. It is not stored with the fit.
-
-        Returns
-        -------
-        pathlib.Path
-            The file written.
-
-        See Also
-        --------
-        summary : Describe the fit without writing a file.
-
-        Examples
-        --------
-        >>> fit.svnef.report("lip_cancer.html", title="Lip cancer, 1975 to 1980").name
-        'lip_cancer.html'
-        """
-        from svgeo._report.page import write_report
-
-        statistics = self._frame.svnef
-        return write_report(
-            path,
-            self._panel_data(graph),
-            get_summary=statistics.summary,
-            get_checks=lambda: statistics.diagnostics(graph=graph),
-            title=title,
-            name=name,
-            cv_threshold=cv_threshold,
-        )
-
-    def _results(self, prefix: str | None = None, column: Any = None) -> Results:
-        from svgeo._plot.fitted_frame import Results
-
-        return Results(self._frame, prefix, column)
-
-    def _panel_data(self, graph: Any) -> PanelData:
-        from svgeo._plot.panels import PanelData
-
-        return PanelData(
-            self._results(),
-            get_by_area=lambda: self._frame.svnef.diagnostics(by_area=True, graph=graph),
-            get_benchmarked=lambda: self._frame.svnef.benchmark(),
-        )
+        results = self._drawn(prefix, "estimate", stratum)[0]
+        # A forecast has no direct estimates to compare with.
+        results = in_period(results, time, results.prefix + "direct")
+        return register_with_pyplot(comparison_maps(results, **options))

@@ -13,9 +13,10 @@ from matplotlib.path import Path
 
 from svgeo._errors import InputError, listing
 from svgeo._plot.digits import count_of
+from svgeo._plot.marks import Mark
 from svgeo._plot.projection import MapView
 from svgeo._plot.shapes import Shapes
-from svgeo._plot.themes import Mark, Theme, ink_on
+from svgeo._plot.themes import Theme, ink_on
 
 BORDER_COLOUR = "#2b2b2b"
 _STYLE_OPTIONS = (
@@ -56,7 +57,9 @@ def hatched(patch: Any, hatch: str, ink: str) -> Any:
 
 
 def stroke_marker(mark: Mark) -> Path:
-    """A point is too small to hatch, so it gets one stroke in the hatching's direction."""
+    """A point cannot be hatched, so it gets one stroke in the hatching's direction, or a dot."""
+    if mark.slope == 0:
+        return Path.unit_circle()
     return Path([(-1, -mark.slope), (1, mark.slope)])
 
 
@@ -214,7 +217,8 @@ class Painter:
                 if chosen.any():
                     x, y = points[chosen].T
                     look: dict[str, Any] = shared | {"marker": stroke_marker(mark), "color": ink}
-                    ax.scatter(x, y, s=sizes[chosen] / 2, linewidths=0.7, **look)
+                    size = sizes[chosen] / (2 if mark.slope else 12)
+                    ax.scatter(x, y, s=size, linewidths=0.7, **look)
 
 
 def _rows_by_ink(theme: Theme) -> dict[str, np.ndarray]:

@@ -18,20 +18,9 @@ from svgeo._plot.digits import decimals_for, places_in, round_outward, round_wit
 _random_state_lock = threading.Lock()
 
 
-def quantile_breaks(values: np.ndarray, k: int, center: float | None) -> list[float]:
-    """Return breaks for sorted values, with about equal counts and one break at the centre."""
-    if center is None or not values[0] < center < values[-1] or k < 2:
-        return _rounded_quantiles(values, k, values[0], values[-1])
-    below, above = values[values <= center], values[values > center]
-    # A side with few areas still needs two classes if its values lie far out.
-    spans = center - values[0], values[-1] - center
-    fewest = [2 if k > 4 and span > max(spans) / 2 else 1 for span in spans]
-    k_below = int(np.clip(round(k * len(below) / len(values)), fewest[0], k - fewest[1]))
-    return [
-        *_rounded_quantiles(below, k_below, values[0], center),
-        center,
-        *_rounded_quantiles(above, k - k_below, center, values[-1]),
-    ]
+def quantile_breaks(values: np.ndarray, k: int) -> list[float]:
+    """Return breaks for sorted values, with about equal counts."""
+    return _rounded_quantiles(values, k, values[0], values[-1])
 
 
 def _rounded_quantiles(values: np.ndarray, k: int, low: float, high: float) -> list[float]:

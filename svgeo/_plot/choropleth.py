@@ -1,19 +1,34 @@
-"""Draw the static maps: one column, the local parameters, or direct beside model estimates."""
+"""Draw the static maps: one column, its periods, the parameters, or direct beside model."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from pyproj import CRS
 
 from svgeo._errors import InputError
+from svgeo._inputs.periods import find_period
 from svgeo._plot.fitted_frame import Results
 from svgeo._plot.layout import DRAWN_IN, draw_on_axes, map_figure
-from svgeo._plot.options import sort_options
+from svgeo._plot.options import Page, sort_options
 from svgeo._plot.projection import MapView, flat_map
 from svgeo._plot.shapes import require_geometry
+from svgeo._plot.table_rows import PeriodGrid, require_periods
 from svgeo._plot.themes import column_theme, comparison_themes, parameter_columns, themes_of
+from svgeo._plot.wording import selection_notes, with_selection
+
+MOST_PERIODS = 30
+
+
+def _with_heading(page: Page, results: Results, usual: str | None, notes: list[str]) -> Page:
+    """Name the period and stratum in the heading, or in the notes if the user gave a heading."""
+    if page.title is None:
+        return replace(page, title=with_selection(usual, results))
+    notes.extend(selection_notes(results))
+    return page
 
 
 def _map_view(results: Results, target: CRS | None = None) -> MapView:
@@ -26,7 +41,7 @@ def single_map(
     classing, marking, page = sort_options(options, len(results.frame))
     geometry = require_geometry(results.frame)
     theme = column_theme(results, column, classing, marking, categorical)
-    theme = theme if page.title is None else replace(theme, title=str(page.title))
+    theme = replace(theme, title=str(_with_heading(page, results, theme.title, theme.notes).title))
     if ax is None:
         return map_figure(_map_view(results), [theme], replace(page, title=None)).axes[0]
     if not isinstance(ax, Axes):
@@ -39,13 +54,68 @@ def single_map(
 
 def parameter_maps(results: Results, **options: Any) -> Figure:
     classing, marking, page = sort_options(options, len(results.frame))
+    if not results.terms and results.answer:
+        raise InputError(
+            f"The result of svnef.{results.answer.question} has no parameters. Call "
+            "plot_parameters on the fit."
+        )
     names = parameter_columns(results)
     themes = themes_of(results, names, names[-1], classing, marking)
+    usual = "Parameters" if results.period or results.stratum else None
+    page = _with_heading(page, results, usual, themes[names[-1]].notes)
     return map_figure(_map_view(results), list(themes.values()), page)
 
 
 def comparison_maps(results: Results, **options: Any) -> Figure:
     classing, marking, page = sort_options(options, len(results.frame))
     themes = comparison_themes(results, classing, marking)
-    page = replace(page, title=results.quantity) if page.title is None else page
+    answer, usual = results.answer, results.quantity
+    if results.change and answer:
+        usual = f"Change from {answer.start} to {answer.end}: {usual}"
+    page = _with_heading(page, results, usual, themes[0].notes)
     return map_figure(_map_view(results), themes, page, shared_legend=True)
+
+
+def period_maps(results: Results, column: Any, times: Any = None, **options: Any) -> Figure:
+    """Draw a small map of each period. The classes cover all the periods that are drawn."""
+    results = require_periods(results, "plot_periods")
+    results = _chosen_periods(results, times)
+    periods: Any = results.periods
+    categorical = options.pop("categorical", False)
+    grid = PeriodGrid.of(results)
+    classing, marking, page = sort_options(options, len(results.frame))
+    if np.ndim(page.style.get("markersize", 0)):
+        sizes = np.asarray(page.style["markersize"])[grid.shape_rows]
+        page = replace(page, style={**page.style, "markersize": sizes})
+    theme = column_theme(results, column, classing, marking, categorical)
+    theme.notes.extend(grid.hidden.notes)
+    page = _with_heading(page, results, theme.title, theme.notes)
+    themes = [
+        replace(
+            theme.of_rows(rows),
+            title=label + (" (forecast)" if results.forecast[rows[rows >= 0]].any() else ""),
+        )
+        for label, rows in zip(periods.labels, grid.rows, strict=True)
+    ]
+    view = flat_map(require_geometry(results.frame).iloc[grid.shape_rows])
+    return map_figure(view, themes, page, shared_legend=True)
+
+
+def _chosen_periods(results: Results, times: Any) -> Results:
+    periods: Any = results.periods
+    count = len(periods.labels)
+    if times is None:
+        if count <= MOST_PERIODS:
+            return results
+        step = -(-count // MOST_PERIODS)
+        chosen = list(range(count - 1, -1, -step))
+        notes = [f"One period in {step} is shown, of {count:,}."]
+    else:
+        is_list = isinstance(times, Iterable) and not isinstance(times, str)
+        chosen = [find_period(periods, time, "times") for time in (times if is_list else [times])]
+        notes = []
+        if not chosen:
+            raise InputError("times= is empty. Name some periods, or pass None for them all.")
+    part = results.of_rows(np.isin(periods.codes, chosen))
+    part.notes.extend(notes)
+    return part

@@ -14,6 +14,7 @@ from matplotlib.colors import Colormap, ListedColormap, to_hex
 from svgeo._errors import InputError
 from svgeo._plot import breaks
 from svgeo._plot.digits import write, write_aligned, write_short
+from svgeo._plot.diverging import Center, class_positions, even_breaks, shade_positions
 
 MISSING = -1
 MAX_CLASSES = 50
@@ -75,10 +76,16 @@ class Classes:
         return np.where(np.isnan(values), MISSING, codes)
 
 
-def classify(values: np.ndarray, classing: Classing, center: float | None) -> Classes:
-    """Return classes that cover every value. Infinite values get classes of their own."""
+def classify(
+    values: np.ndarray, classing: Classing, center: float | None, scale: str = "linear"
+) -> Classes:
+    """Return classes that cover every value. Infinite values get classes of their own.
+
+    ``scale`` is that on which distance from the centre is measured: "linear", "log" or "logit".
+    """
+    middle = None if center is None else Center(center, scale)
     finite = np.sort(values[np.isfinite(values)])
-    classes = _finite_classes(finite, classing, center) if len(finite) else Classes()
+    classes = _finite_classes(finite, classing, middle) if len(finite) else Classes()
     for infinity, place in ((-np.inf, 0), (np.inf, len(classes.labels) + 1)):
         if (values == infinity).any():
             classes.labels.insert(place, write(infinity))
@@ -87,7 +94,7 @@ def classify(values: np.ndarray, classing: Classing, center: float | None) -> Cl
     return classes
 
 
-def _finite_classes(values: np.ndarray, classing: Classing, center: float | None) -> Classes:
+def _finite_classes(values: np.ndarray, classing: Classing, center: Center | None) -> Classes:
     k = classing.k or (5 if center is None else 6)
     smallest, largest = float(values[0]), float(values[-1])
     low = smallest if classing.vmin is None else float(classing.vmin)
@@ -112,9 +119,9 @@ def _finite_classes(values: np.ndarray, classing: Classing, center: float | None
         within = np.sort([low, high, *values.clip(low, high)]) if has_limits else values
         cuts = breaks.scheme_breaks(within, classing.scheme, k, classing.classification_kwds or {})
     elif has_limits:
-        cuts = breaks.equal_breaks(low, high, k, center)
+        cuts = breaks.equal_breaks(low, high, k, center.value if center else None)
     else:
-        cuts = breaks.quantile_breaks(values, k, center)
+        cuts = even_breaks(values, k, center) if center else breaks.quantile_breaks(values, k)
     edges = breaks.with_ends(cuts, min(low, smallest), max(high, largest))
     ranges = list(pairwise(edges))
     return Classes(range_labels(edges), _colours(ranges, classing.cmap, center), ranges)
@@ -146,7 +153,7 @@ def range_labels(edges: Sequence[float], texts: Sequence[str] | None = None) -> 
     return labels
 
 
-def _single_values(values: np.ndarray, top: float, cmap: Any, center: float | None) -> Classes:
+def _single_values(values: np.ndarray, top: float, cmap: Any, center: Center | None) -> Classes:
     points = values.tolist()
     labels = [write(value) for value in points]
     if any(value != round(value) for value in points):
@@ -157,20 +164,19 @@ def _single_values(values: np.ndarray, top: float, cmap: Any, center: float | No
     return Classes(labels, colours, ranges, single_values=True)
 
 
-def _shades(values: np.ndarray, low: float, high: float, cmap: Any, center: Any) -> Classes:
+def _shades(
+    values: np.ndarray, low: float, high: float, cmap: Any, center: Center | None
+) -> Classes:
     edges = np.linspace(low, high, SHADES + 1)
     middles = (edges[:-1] + edges[1:]) / 2
-    if center is None:
-        positions = np.linspace(0, 1, SHADES)
-    else:
-        positions = 0.5 + (middles - center) / np.abs(middles - center).max() / 2
+    positions = shade_positions(middles, center) if center else np.linspace(0, 1, SHADES)
     colours = [to_hex(colour) for colour in _colormap(cmap, center)(positions)]
     extend = ["neither", "min", "max", "both"][int(values[0] < low) + 2 * int(values[-1] > high)]
     ranges = list(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True))
     return Classes([""] * SHADES, colours, ranges, continuous=True, extend=extend)
 
 
-def _colormap(cmap: Any, center: float | None) -> Colormap:
+def _colormap(cmap: Any, center: Center | None) -> Colormap:
     if cmap is None:
         cmap = _SEQUENTIAL if center is None else _DIVERGING
     try:
@@ -184,7 +190,7 @@ def _colormap(cmap: Any, center: float | None) -> Colormap:
         ) from error
 
 
-def _colours(ranges: list[tuple[float, float]], cmap: Any, center: float | None) -> list[str]:
+def _colours(ranges: list[tuple[float, float]], cmap: Any, center: Center | None) -> list[str]:
     colormap = _colormap(cmap, center)
     if len(ranges) > colormap.N:
         raise InputError(
@@ -198,29 +204,24 @@ def _colours(ranges: list[tuple[float, float]], cmap: Any, center: float | None)
         ends = (0.08, 0.88) if cmap is None else (0.0, 1.0)
         positions = np.linspace(*ends, len(ranges)) if len(ranges) > 1 else np.array([0.4])
     else:
-        positions = _diverging_positions(np.array(ranges) - center)
+        positions = class_positions(np.array(ranges), center)
     colours = [to_hex(colour) for colour in colormap(positions)]
     if cmap is None and center is not None:
         return [_NEUTRAL if at == 0.5 else c for at, c in zip(positions, colours, strict=True)]
     return colours
 
 
-def _diverging_positions(offsets: np.ndarray) -> np.ndarray:
-    """Return each class's position from 0 to 1 on a diverging colour ramp.
-
-    ``offsets`` holds the classes' ranges minus the centre. A class that spans the centre gets 0.5.
-    """
-    lows, highs = offsets.T
-    positions = np.full(len(offsets), 0.5)
-    sides = {-1: (highs <= 0) & (lows < 0), 1: (lows >= 0) & (highs > 0)}
-    most = max(2, *(side.sum() for side in sides.values()))
-    for sign, side in sides.items():
-        if count := side.sum():
-            # The side with fewer classes takes longer steps if its values lie far from the centre.
-            reach = np.abs(offsets[side]).max() / np.abs(offsets).max()
-            step = reach / max(count, 2) + (1 - reach) / most
-            positions[side] += sign * (0.08 + 0.34 * step * np.arange(1, count + 1)[::sign])
-    return positions
+def rank_classes(ranks: np.ndarray, top: int, classing: Classing) -> Classes:
+    """Return a class for the top places, and equal classes for the rest. The top is darkest."""
+    last = int(np.ceil(np.nanmax(ranks)))
+    top = min(top, last)
+    ends = np.unique(np.linspace(top, last, classing.k or 5).round()[:-1].tolist() + [last])
+    ranges = list(pairwise([0.0, *ends.tolist()]))
+    labels = [
+        write(high) if high == low + 1 else f"{write(low + 1)} to {write(high)}"
+        for low, high in ranges
+    ]
+    return Classes(labels, _colours(ranges, classing.cmap, None)[::-1], ranges)
 
 
 def categorise(values: pd.Series, cmap: Any) -> tuple[Classes, np.ndarray]:

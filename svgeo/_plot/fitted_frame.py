@@ -1,39 +1,29 @@
 """Read a fitted frame for drawing. The columns are enough, and the record adds detail."""
 
-import re
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from svgeo._errors import InputError, unknown_column
+from svgeo._errors import InputError
+from svgeo._inputs.cell_keys import key_column
+from svgeo._inputs.periods import Periods, read_periods
 from svgeo._model.families import family_named
-from svgeo._plot.digits import write_column
+from svgeo._plot import quantity
+from svgeo._plot.column_values import as_floats, as_texts
+from svgeo._plot.digits import write, write_column
 from svgeo._plot.hidden_rows import HiddenRows, find_hidden_rows
 from svgeo._results import columns
-from svgeo._results.record import KEY, optional_model
+from svgeo._results.flags import flag_masks
+from svgeo._results.record import KEY, optional_answer, optional_model
 
-_EXPECTED_COUNT = re.compile(r"expect|^(e|exp)_?\d*$", re.IGNORECASE)
 _ADDED_BY = {
     "exceedance": "exceedance(threshold)",
     "benchmarked": "benchmark()",
     "excess_mse": "benchmark()",
+    "reliable": "reliability()",
 }
-
-
-def as_floats(values: pd.Series) -> np.ndarray:
-    return pd.to_numeric(values, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-
-
-def as_texts(values: pd.Series) -> list[str]:
-    return values.astype(object).where(values.notna(), "").map(str).tolist()
-
-
-def holds_numbers(values: pd.Series) -> bool:
-    kinds = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
-    return pd.api.types.infer_dtype(values, skipna=True) in kinds
 
 
 class Results:
@@ -55,9 +45,67 @@ class Results:
         # The record describes the latest fit only.
         self.model = model if model is not None and model.prefix == self.prefix else None
         self.family = family_named(self.model.family) if self.model else None
+        self.answer = optional_answer(frame) if self.model else None
+        described = self.answer or self.model
+        self.time_column = described.time if described else None
+        self.strata = self._present(self.model.strata if self.model and not self.answer else ())
+        # These say how the rows were chosen from a table, and ``whole`` is that table.
+        self.whole = self
+        self.period: str | None = None
+        self.stratum: str | None = None
+        self.notes: list[str] = []
+
+    def _derived(self, frame: pd.DataFrame) -> "Results":
+        part = Results(frame, self.prefix)
+        part.whole, part.notes = self.whole, list(self.notes)
+        part.time_column, part.strata = self.time_column, self.strata
+        part.period, part.stratum = self.period, self.stratum
+        return part
+
+    def of_rows(
+        self, rows: Any, period: str | None = None, stratum: str | None = None
+    ) -> "Results":
+        """Return some rows, with the name of the period or stratum that they make up."""
+        part = self._derived(self.frame.iloc[rows])
+        part.period, part.stratum = period or self.period, stratum or self.stratum
+        part.strata = [] if stratum else self.strata
+        part.forecast = self.forecast[rows]
+        return part
+
+    def summed_as(self, frame: pd.DataFrame, notes: list[str]) -> "Results":
+        part = self._derived(frame)
+        part.strata, part.notes = [], self.notes + notes
+        return part
+
+    def with_periods_in(self, name: str) -> "Results":
+        part = self._derived(self.frame)
+        part.time_column = name
+        part.notes.append(f"Periods are read from the column {name}.")
+        return part
+
+    def _present(self, names: Any) -> list[str]:
+        frame = self.frame
+        return [name for name in names if name and name in [*frame.columns, *frame.index.names]]
+
+    @property
+    def key_columns(self) -> list[str]:
+        """The columns that identify an area or a region, if the record names any."""
+        return self._present(self.answer.keys if self.answer else [self.model and self.model.area])
+
+    @cached_property
+    def periods(self) -> Periods | None:
+        if not self._present([self.time_column]) or len(self.frame) == 0:
+            return None
+        name = str(self.time_column)
+        return read_periods(key_column(self.frame, name, "time"), f"column {name!r}")
 
     def has(self, suffix: str) -> bool:
         return self.prefix + suffix in self.frame.columns
+
+    @property
+    def main_column(self) -> str:
+        """The column that is mapped by default."""
+        return self.prefix + ("rank" if self.has("rank") else "estimate")
 
     def series(self, column: Any) -> pd.Series:
         """Return a result column, named with or without its prefix, or a column of the user's."""
@@ -90,20 +138,42 @@ class Results:
     def written(self, suffix: str) -> list[str]:
         return write_column(self.numbers(suffix))
 
-    def intervals(self) -> list[str]:
-        ends = zip(self.written("lower"), self.written("upper"), strict=True)
+    def intervals(self, start: str = "") -> list[str]:
+        ends = zip(self.written(start + "lower"), self.written(start + "upper"), strict=True)
         return [f"{lower} to {upper}" if lower and upper else "" for lower, upper in ends]
+
+    def is_false(self, suffix: str) -> np.ndarray:
+        # Text formats bring booleans back as words.
+        stored = self.series(self.prefix + suffix)
+        return stored.isin([False, 0, "False", "false", "0", "F"]).to_numpy(dtype=bool)
 
     @cached_property
     def predicted(self) -> np.ndarray:
         """A mask of the rows that have an estimate but no data of their own."""
         if self.has("sampled"):
-            # Text formats bring booleans back as words.
-            stored = self.series(self.prefix + "sampled")
-            non_sampled = stored.isin([False, 0, "False", "false", "0", "F"]).to_numpy(dtype=bool)
+            non_sampled = self.is_false("sampled")
         else:
-            non_sampled = np.isnan(self.numbers("direct")) & self.has("direct")
+            non_sampled = np.isnan(self.numbers("direct")) & self.has("direct") & ~self.suppressed
         return non_sampled & ~np.isnan(self.numbers("estimate"))
+
+    @cached_property
+    def forecast(self) -> np.ndarray:
+        """A mask of the predicted rows that come after the last period with data."""
+        observed = ~self.predicted & ~np.isnan(self.numbers("estimate"))
+        if self.periods is None or not observed.any():
+            return np.zeros(len(self.frame), bool)
+        return self.predicted & (self.periods.codes > self.periods.codes[observed].max())
+
+    @cached_property
+    def suppressed(self) -> np.ndarray:
+        """A mask of the rows that have no direct estimate because a count was withheld."""
+        lacking = np.isnan(self.numbers("direct"))
+        if self.has("flag"):
+            flags = pd.Series(as_texts(self.series(self.prefix + "flag")), dtype=object)
+            return lacking & flag_masks(flags)["suppressed"]
+        if self.has("sampled") and self.has("direct") and self.model and self.model.suppressed:
+            return lacking & ~self.is_false("sampled")
+        return np.zeros_like(lacking)
 
     @property
     def hidden_rows(self) -> HiddenRows:
@@ -132,98 +202,89 @@ class Results:
         return f"{self.model.level * 100:g}% interval" if self.model else "Interval"
 
     @property
+    def tail(self) -> float:
+        """The probability on each side of an interval."""
+        return round((1 - self.model.level) / 2, 12) if self.model else 0.025
+
+    @property
+    def top(self) -> int:
+        """The number of places that a ranking counts as the top."""
+        return (self.answer and self.answer.top) or 10
+
+    @cached_property
+    def change(self) -> str | None:
+        """For a change between periods, "ratio" or "difference"."""
+        if self.answer or not self.has("prob_increase"):
+            return self.answer.how if self.answer and self.answer.question == "change" else None
+        return quantity.kind_of_change(*map(self.numbers, ("estimate", "lower", "prob_increase")))
+
+    @property
+    def reliability_rule(self) -> str | None:
+        stored = self.frame.attrs[KEY].get("reliability") if self.model else None
+        return stored if isinstance(stored, str) else None
+
+    @property
     def threshold(self) -> float | None:
         """The threshold behind the exceedance column."""
         stored = self.frame.attrs[KEY].get("exceedance_threshold") if self.model else None
         return float(stored) if isinstance(stored, int | float) else None
 
-    def is_rescaled_estimate(self, values: np.ndarray) -> bool:
-        """Return whether the values are the estimate in other units, such as per 1,000."""
-        estimate = self.numbers("estimate")
-        usable = np.isfinite(estimate) & np.isfinite(values) & (estimate != 0)
-        ratio = values[usable] / estimate[usable]
-        return len(ratio) > 2 and ratio[0] != 0 and np.allclose(ratio, ratio[0], rtol=1e-6, atol=0)
-
-    def _input_columns(self) -> Iterator[tuple[str, pd.Series]]:
-        for name, values in self.frame.items():
-            is_input = self.suffix_of(name) in (None, "input_size")
-            if is_input and pd.api.types.is_numeric_dtype(values):
-                yield str(name), values
-
     @cached_property
-    def _ratio(self) -> tuple[str, str, np.ndarray] | None:
-        """The two columns whose quotient is the direct estimate, and the divisor's values."""
+    def _quotient(self) -> quantity.Quotient | None:
         direct = self.numbers("direct")
-        rows = np.flatnonzero(np.isfinite(direct) & (direct != 0))[:50]
-        if len(rows) < 3 or (self.family and not self.family.counts):
+        if self.answer or self.change or (self.family and not self.family.counts):
             return None
-        inputs = list(self._input_columns())
-        samples = np.array([as_floats(values.iloc[rows]) for _, values in inputs])
-        for (divisor, values), sample in zip(inputs, samples, strict=True):
-            if np.isfinite(sample).all() and (sample > 0).all() and (sample != 1).any():
-                matches = np.isclose(samples, direct[rows] * sample, rtol=1e-6, atol=0).all(axis=1)
-                if matches.any():
-                    return inputs[int(matches.argmax())][0], divisor, as_floats(values)
-        return None
+        is_input = [self.suffix_of(name) in (None, "input_size") for name in self.frame.columns]
+        pers = (self.model.per,) if self.model else quantity.USUAL_PERS
+        return quantity.find_quotient(direct, self.frame, is_input, pers)
 
     @property
-    def _divisor(self) -> str | None:
-        """The name of the user's column of exposures or trials."""
-        recorded = self.frame.attrs[KEY]["inputs"].get("size_column") if self.model else None
-        name = self._ratio[1] if recorded is None and self._ratio else recorded
-        return name if isinstance(name, str) and self.suffix_of(name) is None else None
+    def per(self) -> float:
+        found = self.model or self.whole._quotient
+        return found.per if found else 1.0
+
+    @property
+    def _size_column(self) -> Any:
+        """The name of the column of exposures or trials."""
+        if self.model:
+            inputs = self.frame.attrs[KEY]["inputs"]
+            # An answer's record has no size argument, but only counts give it a column of sizes.
+            if inputs.get("size_argument") not in ("exposure", "trials") and not self.has("size"):
+                return None
+            if isinstance(inputs.get("size_column"), str):
+                return inputs["size_column"]
+        return self.whole._quotient.divisor if self.whole._quotient else None
+
+    @property
+    def sizes(self) -> np.ndarray | None:
+        """The exposures or trials, if the frame holds them."""
+        if self.answer and self.has("size"):
+            return self.numbers("size")
+        values = self.frame.get(self._size_column)
+        return as_floats(values) if isinstance(values, pd.Series) else None
 
     @property
     def quantity(self) -> str | None:
         """What is estimated, in the user's own column names."""
-        if self.model is None:
-            return f"{self._ratio[0]} / {self._divisor}" if self._ratio and self._divisor else None
-        response = self.model.formula.partition("~")[0].strip().replace("`", "")
-        usual = self.family.size_arguments[0] if self.family and self.family.counts else None
-        return f"{response} / {self._divisor or usual}" if usual else response
+        size, found = self._size_column, self.whole._quotient
+        size = None if self.suffix_of(size) else size
+        if self.model:
+            response = self.model.formula.partition("~")[0].strip().replace("`", "")
+            given_as = self.frame.attrs[KEY]["inputs"].get("size_argument")
+            size = size or (given_as if given_as in ("exposure", "trials") else None)
+        elif found and size:
+            response = str(found.numerator)
+        else:
+            return None
+        if self.per == 1:
+            return f"{response} / {size}" if size else response
+        return f"{response} per {write(self.per)}" + (" expected" if self.is_relative_risk else "")
 
     @cached_property
     def is_relative_risk(self) -> bool:
-        """Whether the exposure is an expected count, judged by its name or by its total.
-
-        Expected counts usually add up to the number of events. A rate that merely lies near 1,
-        such as deaths per 100,000, passes neither test.
-        """
-        direct, estimate = self.numbers("direct"), self.numbers("estimate")
-        estimate = estimate[np.isfinite(estimate)]
+        if self.whole is not self:
+            return self.whole.is_relative_risk
         if self.family and not self.family.has_relative_risk:
             return False
-        # Estimates far from 1 have been rescaled, for example so that the average is 100.
-        if len(estimate) == 0 or not 0.1 < np.median(estimate) < 10:
-            return False
-        if _EXPECTED_COUNT.search(self._divisor or ""):
-            return True
-        if self._ratio is None:
-            return False
-        known = np.isfinite(direct) & (self._ratio[2] > 0)
-        overall = np.average(direct[known], weights=self._ratio[2][known])
-        return bool(abs(overall - 1) < 0.001 and direct[known].max() > 1)
-
-    def area_names(self, column: Any = None) -> tuple[str, list[str]]:
-        """Return a heading and each row's name, from ``column`` or the likeliest column."""
-        frame = self.frame
-        if column is not None and column not in frame.columns:
-            raise unknown_column(column, frame.columns, "name=")
-        column = self._name_column() if column is None else column
-        if column is None:
-            return str(frame.index.name or "Area"), [str(label) for label in frame.index]
-        values = frame.iloc[:, list(frame.columns).index(column)]
-        return str(column), as_texts(values)
-
-    def _name_column(self) -> Any:
-        texts = {
-            name: values
-            for name, values in self.frame.items()
-            if self.suffix_of(name) is None
-            and pd.api.types.infer_dtype(values, skipna=True) in ("string", "categorical")
-        }
-        exact = [name for name in texts if str(name).lower() == "name"]
-        if exact or not pd.api.types.is_integer_dtype(self.frame.index):
-            return next(iter(exact), None)
-        distinct = [name for name, values in texts.items() if values.nunique() > 0.9 * len(values)]
-        return min(distinct, key=lambda name: "name" not in str(name).lower(), default=None)
+        direct, estimate = (self.numbers(suffix) / self.per for suffix in ("direct", "estimate"))
+        return quantity.is_relative_risk(direct, estimate, str(self._size_column), self.sizes)

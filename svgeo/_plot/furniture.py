@@ -43,7 +43,7 @@ def add_legend(
     labels = _class_labels(theme, options.pop("labels", None), options.pop("fmt", None))
     if options.pop("interval", False):
         labels = _as_intervals(labels)
-    title = options.pop("title", options.pop("label", None))
+    title = options.pop("title", options.pop("label", wrap(theme.unit, 1.9, 9) or None))
     artists: list[Artist] = []
     if theme.classes.continuous:
         artists.append(_add_colour_bar(ax, theme, title, alpha, options))
@@ -80,7 +80,7 @@ def add_legend(
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=textwrap.fill(label, 32), **PLAIN)
     legend.set_title(title)
-    legend.get_title().set(**PLAIN)
+    legend.get_title().set(multialignment="left", **PLAIN)
     return [*artists, legend]
 
 

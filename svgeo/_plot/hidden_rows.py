@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from svgeo._errors import name_rows, warn
-from svgeo._geography.sameness import same_shape
+from svgeo._geography.sameness import row_codes, same_shape
 from svgeo._plot.digits import count_of
 from svgeo._plot.projection import MapView
 from svgeo._plot.shapes import require_geometry
@@ -32,10 +32,11 @@ class HiddenRows:
         return replace(view, shapes=shapes, notes=[*self.notes, *view.notes])
 
 
-def find_hidden_rows(frame: pd.DataFrame) -> HiddenRows:
-    """Find the hidden rows, and warn if there are any."""
+def find_hidden_rows(frame: pd.DataFrame, period: np.ndarray | None = None) -> HiddenRows:
+    """Find the hidden rows, and warn if there are any. Rows of different periods hide nothing."""
     shapes = same_shape(require_geometry(frame).array)
-    is_hidden = pd.Series(shapes).duplicated(keep="last").to_numpy() & (shapes >= 0)
+    places = shapes if period is None else row_codes(shapes, period)
+    is_hidden = pd.Series(places).duplicated(keep="last").to_numpy() & (shapes >= 0)
     if is_hidden.any():
         warn(
             "Several rows have the same geometry, and a map shows only the last of each, so "

@@ -24,29 +24,39 @@ from svgeo._plot.themes import Theme
 _MARGIN, _SCALE_BAR_HEIGHT = 0.14, 0.22
 _SINGLE_MAP, _PANEL_MAP, _NARROWEST_PANEL = (7.5, 6.0), (4.6, 4.2), 2.2
 _TITLE_SIZE = 11
+# Small multiples share about this much room, and none is larger than a panel.
+_MULTIPLES_ROOM = (9.5, 7.5)
 
 # This remembers each Axes' projection, so that a second map lines up with the first.
 DRAWN_IN: WeakKeyDictionary[Axes, CRS | None] = WeakKeyDictionary()
 
 
 def map_figure(
-    view: MapView, themes: Sequence[Theme], page: Page, shared_legend: bool = False
+    view: MapView,
+    themes: Sequence[Theme],
+    page: Page,
+    shared_legend: bool = False,
 ) -> Figure:
     """Make a figure with one map for each theme, sized to fit unless the page has a figsize."""
     themes = [page.with_missing_style(theme) for theme in themes]
     figure = new_figure(_SINGLE_MAP if page.figsize is None else page.figsize)
     shape = np.array(view.size)
-    n_columns = _number_of_columns(len(themes), shape[0] / shape[1])
+    is_multiples = shared_legend and len(themes) > 2
+    if is_multiples:
+        n_columns, natural = _multiples(len(themes), shape)
+    else:
+        n_columns = _number_of_columns(len(themes), shape[0] / shape[1])
+        natural = shape * min(np.array(_SINGLE_MAP if len(themes) == 1 else _PANEL_MAP) / shape)
     n_rows = math.ceil(len(themes) / n_columns)
     axes = [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(len(themes))]
-    # A shared legend goes after the last map, and lists the greys that any of the maps uses.
-    keyed = {axes[-1]: _pooled(themes)} if shared_legend else dict(zip(axes, themes, strict=True))
+    # A shared legend ends the first row, and lists the greys that any of the maps uses.
+    keyed = dict(zip(axes, themes, strict=True))
+    keyed = {axes[n_columns - 1]: _pooled(themes)} if shared_legend else keyed
     keys = [key for ax, theme in keyed.items() for key in _key(ax, theme, page)]
     key_width, key_height = _extent(keys, figure)
     key_columns = 1 if shared_legend else n_columns
 
-    natural = shape * min(np.array(_SINGLE_MAP if len(themes) == 1 else _PANEL_MAP) / shape)
-    slot_width = max(natural[0], _NARROWEST_PANEL)
+    slot_width = max(natural[0], _NARROWEST_PANEL / (2 if is_multiples else 1))
     width = n_columns * (slot_width + _MARGIN) + key_columns * key_width + _MARGIN
     if page.figsize is not None:
         width = page.figsize[0]
@@ -65,7 +75,7 @@ def map_figure(
     for _ in range(2):
         caption = _caption(notes + painter.notes(themes, scale), width - 2 * _MARGIN)
         bottom = _MARGIN + _text_height(caption, NOTE_SIZE) + has_bar * _SCALE_BAR_HEIGHT
-        slot_height = max(natural[1], key_height)
+        slot_height = max(natural[1], key_height / (n_rows if shared_legend else 1))
         height = top + n_rows * (title_height + slot_height + _MARGIN) - _MARGIN + bottom
         if page.figsize is not None:
             height = page.figsize[1]
@@ -159,7 +169,9 @@ def _key(ax: Axes, theme: Theme, page: Page) -> list[Artist]:
 
 
 def _pooled(themes: Sequence[Theme]) -> Theme:
-    return replace(themes[0], codes=np.concatenate([theme.codes for theme in themes]))
+    marks = {mark.label: mark for theme in themes for mark in theme.marks}
+    codes = np.concatenate([theme.codes for theme in themes])
+    return replace(themes[0], codes=codes, marks=list(marks.values()))
 
 
 def _extent(keys: Sequence[Artist], figure: Figure) -> tuple[float, float]:
@@ -177,6 +189,21 @@ def _number_of_columns(n_panels: int, width_over_height: float) -> int:
     if n_panels <= 3:
         return 1 if n_panels == 3 and width_over_height > 1.5 else n_panels
     return 2 if n_panels == 4 or (width_over_height > 0.9 and n_panels <= 10) else 3
+
+
+def _multiples(n_panels: int, shape: np.ndarray) -> tuple[int, np.ndarray]:
+    """Return the number of columns that gives large maps and full rows, and each map's size."""
+
+    def scale(n_columns: int) -> float:
+        room = np.divide(_MULTIPLES_ROOM, [n_columns, math.ceil(n_panels / n_columns)])
+        return float(min(np.minimum(room, _PANEL_MAP) / shape))
+
+    def merit(n_columns: int) -> float:
+        filled = n_panels / (n_columns * math.ceil(n_panels / n_columns))
+        return scale(n_columns) * filled
+
+    best = max(range(n_panels, 0, -1), key=merit)
+    return best, shape * scale(best)
 
 
 def _caption(notes: Sequence[str], width: float) -> str:

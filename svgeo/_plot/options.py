@@ -9,7 +9,8 @@ from matplotlib.colors import is_color_like
 from svgeo._errors import InputError
 from svgeo._plot.areas import checked_style
 from svgeo._plot.classes import MISSING, Classing
-from svgeo._plot.themes import Mark, Marking, Theme
+from svgeo._plot.marks import Mark
+from svgeo._plot.themes import Marking, Theme
 
 
 @dataclass(frozen=True, kw_only=True)

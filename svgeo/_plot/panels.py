@@ -19,8 +19,9 @@ from svgeo._model.description import Model
 from svgeo._model.families import family_named
 from svgeo._model.methods import method_named
 from svgeo._plot.canvas import new_figure
+from svgeo._plot.column_values import as_floats
 from svgeo._plot.digits import count_of, write, write_short
-from svgeo._plot.fitted_frame import Results, as_floats
+from svgeo._plot.fitted_frame import Results
 from svgeo._plot.furniture import NOTE_STYLE, PLAIN, wrap
 from svgeo._results.record import require_model
 
@@ -58,10 +59,18 @@ class PanelData:
         return self.results if self.is_benchmarked else Results(self.get_benchmarked())
 
 
+def usual_panels(data: PanelData, benchmarking: bool = True) -> list[str]:
+    """Return the panels that have a meaning for this frame."""
+    if data.results.answer:
+        return ["direct"]
+    return [name for name in PANELS if benchmarking or name not in BENCHMARK_PANELS]
+
+
 def diagnostic_figure(
     data: PanelData, panels: str | Iterable[str] | None = None, figsize: Any = None
 ) -> Figure:
-    wanted = list(PANELS) if panels is None else [panels] if isinstance(panels, str) else panels
+    wanted = usual_panels(data) if panels is None else panels
+    wanted = [wanted] if isinstance(wanted, str) else wanted
     names = [choose("panels", name, PANELS) for name in wanted]
     if not names:
         raise InputError(f"panels= is empty. Name some of {', '.join(PANELS)}, or pass None.")
@@ -129,7 +138,7 @@ def _log_x(ax: Axes, values: np.ndarray) -> None:
 
 def _against_size(ax: Axes, data: PanelData, y: np.ndarray, title: str, y_label: str) -> None:
     n = data.by_area("n")
-    sampled = (n > 0) & ~np.isnan(data.results.numbers("direct"))
+    sampled = (n > 0) & (~np.isnan(data.results.numbers("direct")) | data.results.suppressed)
     _label(ax, title, f"{family_named(data.model.family).size_name}, n", y_label)
     if _scatter(ax, n[sampled], y[sampled], int(sampled.sum())):
         _log_x(ax, n[sampled])
@@ -188,6 +197,8 @@ def _cv_panel(ax: Axes, data: PanelData) -> None:
     if len(bandwidths) == 0:
         _show_message(ax, f"This fit (method '{model.method}') tried no finite bandwidth.")
         return
+    if len(model.periods) > 1:
+        ax.set_xlabel(f"{x_label}, in the latest period fitted")
     ax.plot(bandwidths, scores, marker="o", markersize=3, linewidth=1.2, color=_BLUE)
     _log_x(ax, bandwidths)
     if np.isfinite(model.constant_cv_score):
@@ -225,7 +236,11 @@ def _qq_panel(ax: Axes, data: PanelData) -> None:
 def _direct_panel(ax: Axes, data: PanelData) -> None:
     results = data.results
     direct = as_floats(results.series(results.prefix + "direct"))
-    _label(ax, "Model against direct estimates", "Direct estimate", "Model estimate")
+    unit = f" per {write(results.per)}" if results.per != 1 and results.change != "ratio" else ""
+    withheld = int(results.suppressed.sum())
+    absent = f"\n{count_of(withheld, 'suppressed row')} not shown" if withheld else ""
+    x_label, y_label = f"Direct estimate{unit}{absent}", f"Model estimate{unit}"
+    _label(ax, "Model against direct estimates", x_label, y_label)
     if _scatter(ax, direct, results.numbers("estimate"), int((~np.isnan(direct)).sum())):
         limits = [*ax.get_xlim(), *ax.get_ylim()]
         ends = min(limits), max(limits)

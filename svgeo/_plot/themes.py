@@ -12,21 +12,23 @@ import pandas as pd
 from matplotlib.colors import to_rgba
 
 from svgeo._errors import InputError
-from svgeo._plot.classes import MISSING, Classes, Classing, categorise, classify
-from svgeo._plot.digits import INFINITY, write
-from svgeo._plot.fitted_frame import Results, as_floats, as_texts, holds_numbers
+from svgeo._plot import marks
+from svgeo._plot.classes import MISSING, Classes, Classing, categorise, classify, rank_classes
+from svgeo._plot.column_values import as_floats, as_texts, holds_numbers
+from svgeo._plot.digits import INFINITY
+from svgeo._plot.fitted_frame import Results
+from svgeo._plot.marks import Mark
+from svgeo._plot.quantity import is_rescaled
 from svgeo._plot.significance import check_test, not_significant
-from svgeo._results import columns
+from svgeo._plot.wording import ON_ESTIMATE_SCALE, title_of, unit_of
 
-INSIGNIFICANT = -2
+INSIGNIFICANT, SUPPRESSED = -2, -3
 MISSING_COLOUR = "#a8a8a8"
-INSIGNIFICANT_COLOUR = "#dedede"
-NON_SAMPLED_HATCH = "/////"
-UNRELIABLE_HATCH = "\\" * 5
-USUAL_CV_THRESHOLD = 0.3
-
-_ON_ESTIMATE_SCALE = ("direct", "estimate", "benchmarked", "lower", "upper", "prior_mean")
-_PROBABILITY_BINS = [0.05, 0.2, 0.8, 0.95]
+_GREYS = {
+    INSIGNIFICANT: ("Cannot be told from 0", "#dedede"),
+    SUPPRESSED: ("Suppressed", "#d6d0c8"),
+}
+_PROBABILITIES = ("exceedance", "prob_increase", "prob_top")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,27 +50,12 @@ class Marking:
                 raise InputError(f"{name}={value!r} is not usable. Give 'auto', None or a {kind}.")
 
 
-@dataclass(frozen=True)
-class Mark:
-    """Hatching over some areas. If it has no label, it joins the legend's entry for no value."""
-
-    label: str | None
-    hatch: str
-    rows: np.ndarray
-    cv_threshold: float | None = None
-    ink: Any = None
-
-    @property
-    def slope(self) -> int:
-        """1 if the hatching rises to the right, and -1 if it falls."""
-        return 1 if self.hatch == NON_SAMPLED_HATCH else -1
-
-
 @dataclass(frozen=True, kw_only=True)
 class Theme:
     title: str
     classes: Classes
     codes: np.ndarray
+    unit: str = ""  # the heading of the legend
     marks: list[Mark] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     missing_colour: str = MISSING_COLOUR
@@ -78,11 +65,21 @@ class Theme:
     def fills(self) -> dict[int, tuple[str, str]]:
         """The label and colour for each code, in the legend's order: classes, then greys in use."""
         fills = dict(enumerate(zip(self.classes.labels, self.classes.colours, strict=True)))
-        if (self.codes == INSIGNIFICANT).any():
-            fills[INSIGNIFICANT] = ("Cannot be told from 0", INSIGNIFICANT_COLOUR)
+        fills |= {code: grey for code, grey in _GREYS.items() if (self.codes == code).any()}
         if (self.codes == MISSING).any():
             fills[MISSING] = (self.missing_label, self.missing_colour)
         return fills
+
+    def of_rows(self, rows: np.ndarray) -> "Theme":
+        """Return the theme for the rows at these positions. A position of -1 has no value."""
+        kept = [replace(mark, rows=mark.rows[rows] & (rows >= 0)) for mark in self.marks]
+        return replace(self, codes=np.where(rows < 0, MISSING, self.codes[rows]), marks=kept)
+
+    def mark(self, found: list[Mark], notes: list[str]) -> None:
+        """Add the marks that fall on any area with a value, and these notes."""
+        shown = (replace(mark, rows=mark.rows & (self.codes != MISSING)) for mark in found)
+        self.marks.extend(mark for mark in shown if mark.rows.any())
+        self.notes.extend(notes)
 
 
 def ink_on(colour: Any) -> str:
@@ -98,36 +95,63 @@ def column_theme(
     series = results.series(column)
     suffix = results.suffix_of(series.name)
     title = title_of(results, suffix) if suffix else str(series.name)
-    if categorical or suffix in ("flag", "sampled") or not holds_numbers(series):
+    if categorical or suffix in ("flag", "sampled", "reliable") or not holds_numbers(series):
         classes, codes = categorise(_categories(series, suffix), classing.cmap)
-        return Theme(title=title, classes=classes, codes=codes)
+        return Theme(title=title, classes=classes, codes=codes, notes=list(results.notes))
 
     values = as_floats(series)
-    center = _center(results, suffix, marking)
-    if suffix == "exceedance" and replace(classing, cmap=None) == Classing():
-        # Probabilities are read against fixed levels, whatever their spread on this map.
-        classing = replace(
-            classing, vmin=0, vmax=1, classification_kwds={"bins": _PROBABILITY_BINS}
-        )
-    classes = classify(values, classing, center)
-    if suffix == "nu" and INFINITY in classes.labels:
-        classes.labels[-1] = f"{INFINITY} (full shrinkage)"
-    theme = Theme(title=title, classes=classes, codes=classes.codes(values))
-
+    classes = _classes(results, suffix, values, classing, marking)
+    theme = Theme(
+        title=title,
+        classes=classes,
+        codes=codes_of(results, suffix, values, classes),
+        unit=unit_of(results, suffix),
+        notes=list(results.notes),
+    )
     if suffix and suffix.startswith("beta_") and marking.significance is not None:
         term = suffix.removeprefix("beta_")
         grey, test = not_significant(results, term, marking.significance, marking.correction)
         theme.codes[grey] = INSIGNIFICANT
         theme.notes.append(test)
     is_estimate = suffix in ("estimate", "benchmarked") or (
-        suffix is None and results.is_rescaled_estimate(values)
+        suffix is None and is_rescaled(values, results.numbers("estimate"))
     )
     is_parameter = suffix is not None and (suffix == "nu" or suffix.startswith(("beta_", "se_")))
     if is_estimate or (suffix and not is_parameter):
-        theme.marks.extend(_non_sampled(results))
-    if is_estimate:
-        _mark_unreliable(theme, results, marking.cv_threshold)
+        theme.marks.extend(marks.non_sampled(results))
+    if is_estimate or suffix == "rank":
+        theme.mark(*marks.unreliable(results, marking.cv_threshold))
+    if is_estimate and results.change:
+        theme.mark(*marks.uncertain_direction(results))
+    if suffix == "rank":
+        theme.mark(*marks.uncertain_place(results))
     return theme
+
+
+def codes_of(
+    results: Results, suffix: str | None, values: np.ndarray, classes: Classes
+) -> np.ndarray:
+    codes = classes.codes(values)
+    return np.where(results.suppressed, SUPPRESSED, codes) if suffix == "direct" else codes
+
+
+def _classes(
+    results: Results, suffix: str | None, values: np.ndarray, classing: Classing, marking: Marking
+) -> Classes:
+    center, scale = _center(results, suffix, values, marking)
+    is_usual = replace(classing, cmap=None, k=None) == Classing()
+    if suffix in ("rank", "rank_lower", "rank_upper") and is_usual and np.isfinite(values).any():
+        return rank_classes(values, results.top, classing)
+    if suffix in _PROBABILITIES and is_usual and classing.k is None:
+        # Probabilities are read against fixed levels, whatever their spread on this map.
+        tail = results.tail if suffix == "prob_increase" else 0.05
+        bins = [tail, 0.2, 0.8, 1 - tail] if tail < 0.2 else [tail, 1 - tail]
+        classing = replace(classing, vmin=0, vmax=1, classification_kwds={"bins": bins})
+        scale = "logit" if center == 0.5 else scale
+    classes = classify(values, classing, center, scale)
+    if suffix == "nu" and INFINITY in classes.labels:
+        classes.labels[-1] = f"{INFINITY} (full shrinkage)"
+    return classes
 
 
 def themes_of(
@@ -157,11 +181,18 @@ def comparison_themes(results: Results, classing: Classing, marking: Marking) ->
         name: as_floats(results.series(results.prefix + name)) for name in ("direct", "estimate")
     }
     pooled = np.concatenate(list(sides.values()))
-    classes = classify(pooled, classing, _center(results, "estimate", marking))
-    marks = _non_sampled(results)
+    classes = _classes(results, "estimate", pooled, classing, marking)
+    titles = {"direct": "Direct estimate", "estimate": "Model estimate"}
     return [
-        Theme(title=title, classes=classes, codes=classes.codes(values), marks=marks)
-        for title, values in zip(("Direct estimate", "Model estimate"), sides.values(), strict=True)
+        Theme(
+            title=titles[suffix],
+            classes=classes,
+            codes=codes_of(results, suffix, values, classes),
+            unit=unit_of(results, suffix),
+            marks=marks.non_sampled(results),
+            notes=list(results.notes),
+        )
+        for suffix, values in sides.items()
     ]
 
 
@@ -173,20 +204,6 @@ def parameter_columns(results: Results) -> list[str]:
     return [results.prefix + suffix for suffix in suffixes]
 
 
-def title_of(results: Results, suffix: str) -> str:
-    kind, _, term = suffix.partition("_")
-    if kind in ("beta", "se"):
-        return str(columns.describe(f"{kind}_{results.term_label(term)}"))
-    words = str(columns.describe(suffix))
-    if suffix == "exceedance" and results.threshold is not None:
-        words = words.replace("the threshold", write(results.threshold))
-    if suffix in ("lower", "upper"):
-        words = words.replace("interval", results.interval_label.lower())
-    if suffix in (*_ON_ESTIMATE_SCALE, "exceedance") and results.quantity:
-        return f"{words}: {results.quantity}"
-    return words
-
-
 def _categories(series: pd.Series, suffix: str | None) -> pd.Series:
     if suffix == "flag":
         return pd.Series([flag or "(none)" for flag in as_texts(series)])
@@ -195,34 +212,25 @@ def _categories(series: pd.Series, suffix: str | None) -> pd.Series:
     return series.astype(object).map(str, na_action="ignore")
 
 
-def _center(results: Results, suffix: str | None, marking: Marking) -> float | None:
-    if marking.center != "auto":
-        return None if marking.center is None else float(marking.center)
-    if suffix in _ON_ESTIMATE_SCALE:
-        return 1.0 if results.is_relative_risk else None
-    if suffix == "exceedance":
-        return 0.5
-    return 0.0 if suffix and suffix.startswith("beta_") else None
-
-
-def _non_sampled(results: Results) -> list[Mark]:
-    rows = results.predicted
-    return [Mark("Not sampled", NON_SAMPLED_HATCH, rows)] if rows.any() else []
-
-
-def _mark_unreliable(theme: Theme, results: Results, threshold: Any) -> None:
-    if threshold is None:
-        return
-    estimate, cv = results.numbers("estimate"), results.numbers("cv")
-    if np.isnan(cv).all() and not np.isnan(estimate).all():
-        theme.notes.append("Unreliable areas are not marked: the frame has no CVs.")
-    elif threshold == "auto" and results.has_both_signs:
-        theme.notes.append("Unreliable areas are not marked: a CV needs estimates of one sign.")
-    else:
-        limit = USUAL_CV_THRESHOLD if threshold == "auto" else float(threshold)
-        if results.model and results.model.mse == "naive":
-            theme.notes.append("The naive MSE is too small, so more areas may be unreliable.")
-        rows = (cv > limit) & (theme.codes != MISSING)
-        if rows.any():
-            label = f"Unreliable (CV > {limit * 100:g}%)"
-            theme.marks.append(Mark(label, UNRELIABLE_HATCH, rows, limit))
+def _center(
+    results: Results, suffix: str | None, values: np.ndarray, marking: Marking
+) -> tuple[float | None, str]:
+    """Return the value at which the colours meet, and the scale of distance from it."""
+    usual, is_ratio = None, False
+    if suffix in ON_ESTIMATE_SCALE and results.change:
+        usual, is_ratio = (1.0, True) if results.change == "ratio" else (0.0, False)
+    elif suffix in ON_ESTIMATE_SCALE and results.is_relative_risk:
+        usual, is_ratio = results.per, True
+    elif suffix in ("exceedance", "prob_increase"):
+        usual = 0.5
+    elif suffix and suffix.startswith("beta_"):
+        usual = 0.0
+    center = usual if marking.center == "auto" else marking.center
+    if center is None:
+        return None, "linear"
+    # center=1 is how a user says that the estimate is a relative risk.
+    is_ratio |= (
+        suffix in (*ON_ESTIMATE_SCALE, None) and not results.change and center == results.per
+    )
+    has_logs = center > 0 and (values > 0).any() and not (values < 0).any()
+    return float(center), "log" if is_ratio and has_logs else "linear"

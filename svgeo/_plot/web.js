@@ -1,4 +1,4 @@
-// Draws the areas once, and restyles them when the reader picks a layer.
+// Draws the areas once, and restyles them when the reader picks a layer or a period.
 // Every word from the data reaches the page through textContent, so none is read as markup.
 function (map, data) {
   "use strict";
@@ -7,6 +7,7 @@ function (map, data) {
   const useCanvas = data.features.length > 5000;
   const fills = new Map();
   let current = data.layers[0];
+  let period = data.period;
 
   function element(tag, parent, text) {
     const node = document.createElement(tag);
@@ -22,7 +23,7 @@ function (map, data) {
     pen.fillStyle = colour;
     pen.fillRect(0, 0, TILE, TILE);
     pen.strokeStyle = ink;
-    for (const slope of slopes) {
+    for (const slope of slopes.filter(Boolean)) {
       for (const shift of [-TILE, 0, TILE]) {
         pen.moveTo(shift - TILE, slope > 0 ? 2 * TILE : -TILE);
         pen.lineTo(shift + 2 * TILE, slope > 0 ? -TILE : 2 * TILE);
@@ -30,6 +31,10 @@ function (map, data) {
     }
     pen.lineWidth = 0.8;
     pen.stroke();
+    if (slopes.includes(0)) {
+      pen.fillStyle = ink;
+      for (const at of [1, 1 + TILE / 2]) pen.fillRect(at, at, 1.4, 1.4);
+    }
     return canvas;
   }
 
@@ -56,8 +61,10 @@ function (map, data) {
   }
 
   function style(feature) {
-    const fill = current.fills[current.classes[feature.id]];
-    const slopes = marksOn(feature.id, current.marks).map((mark) => mark.slope);
+    const row = data.rows[period][feature.id];
+    if (row < 0) return { fillColor: "#fff", fillOpacity: 0, ...data.border };
+    const fill = current.fills[current.classes[row]];
+    const slopes = marksOn(row, current.marks).map((mark) => mark.slope);
     const key = fill.colour + slopes;
     if (!fills.has(key)) {
       fills.set(key, slopes.length ? hatchedFill(tile(fill.colour, fill.ink, slopes)) : fill.colour);
@@ -66,10 +73,16 @@ function (map, data) {
   }
 
   function tooltip(area) {
-    const row = area.feature.id;
+    const rows = data.rows.map((inPeriod) => inPeriod[area.feature.id]);
+    const row = rows[period];
     const box = element("div");
-    element("strong", box, data.names[row]);
-    const lines = current.isEstimate ? data.lines : [...data.lines, current];
+    const name = data.names[row < 0 ? Math.max(...rows) : row];
+    element("strong", box, data.periods.length ? name + ", " + data.periods[period] : name);
+    if (row < 0) {
+      element("div", box, "No row in this period");
+      return box;
+    }
+    const lines = current.isInTooltip ? data.lines : [...data.lines, current];
     for (const line of lines) {
       element("div", box, line.name + ": " + (line.values[row] || "no value"));
     }
@@ -99,8 +112,12 @@ function (map, data) {
   function drawLegend() {
     legend.replaceChildren();
     element("strong", legend, current.title);
+    const heading = [data.periods[period], current.unit].filter(Boolean).join("\n");
+    if (heading) element("p", legend, heading);
     for (const fill of current.fills) legendRow(fill.label, tile(fill.colour, fill.ink, []));
     for (const mark of current.marks) legendRow(mark.label, tile("#fff", "#222", [mark.slope]));
+    if (data.rows[period].includes(-1)) legendRow("No row in this period", tile("#fff", "#fff", []));
+    if (data.periods.length > 1) element("small", legend, "All periods share these classes.");
     for (const note of current.notes) element("small", legend, note);
   }
   const legendControl = L.control({ position: "bottomright" });
@@ -120,6 +137,31 @@ function (map, data) {
     if (layer === current) choice.addTo(map);
   }
   switcher.addTo(map);
+
+  if (data.periods.length > 1) {
+    const box = L.DomUtil.create("label", "svgeo-periods");
+    element("span", box, "Period");
+    const slider = element("input", box);
+    const shown = element("output", box);
+    Object.assign(slider, { type: "range", min: 0, max: data.periods.length - 1, value: period });
+    const namePeriod = () => {
+      shown.textContent = data.periods[period];
+      slider.setAttribute("aria-valuetext", data.periods[period]);
+    };
+    slider.addEventListener("input", () => {
+      period = Number(slider.value);
+      namePeriod();
+      areas.setStyle(style);
+      areas.eachLayer((area) => area.isTooltipOpen() && area.getTooltip().update());
+      drawLegend();
+    });
+    namePeriod();
+    // Dragging the slider must not drag the map.
+    L.DomEvent.disableClickPropagation(box);
+    const periodControl = L.control({ position: "bottomleft" });
+    periodControl.onAdd = () => box;
+    periodControl.addTo(map);
+  }
 
   // A map in a hidden notebook cell or tab has no size until it is shown.
   new ResizeObserver((_, observer) => {

@@ -11,16 +11,28 @@ import numpy as np
 from svgeo._errors import InputError, import_extra, listing, warn
 from svgeo._plot.areas import BORDER_COLOUR
 from svgeo._plot.classes import Classing, stretched
+from svgeo._plot.column_values import as_floats, as_texts, holds_numbers
 from svgeo._plot.digits import write_column
-from svgeo._plot.fitted_frame import Results, as_floats, as_texts, holds_numbers
+from svgeo._plot.fitted_frame import Results
+from svgeo._plot.names import area_names
 from svgeo._plot.options import sort_options
 from svgeo._plot.projection import MapView, web_map
 from svgeo._plot.shapes import Shapes, require_geometry
-from svgeo._plot.themes import INSIGNIFICANT, Marking, Theme, ink_on, themes_of
+from svgeo._plot.table_rows import PeriodGrid, period_position, require_periods
+from svgeo._plot.themes import (
+    INSIGNIFICANT,
+    SUPPRESSED,
+    Marking,
+    Theme,
+    codes_of,
+    ink_on,
+    themes_of,
+)
+from svgeo._plot.wording import name_of, unit_of, with_selection
 
-MAX_AREAS = 100_000
+MAX_AREAS, MAX_ROWS = 100_000, 500_000
 _OPTIONS = [item.name for kind in (Classing, Marking) for item in fields(kind)]
-_SHORT_NAMES = {"estimate": "Estimate", "direct": "Direct estimate", "cv": "CV"}
+_SHORT_NAMES = {"estimate": "Estimate", "direct": "Direct estimate", "cv": "CV", "rank": "Rank"}
 _STYLE = """<style>
 .leaflet-container { background: #fff; }
 .leaflet-container path:focus { outline: none; }
@@ -30,26 +42,37 @@ _STYLE = """<style>
 .svgeo-legend div { display: flex; align-items: center; gap: 7px; }
 .svgeo-legend i { flex: none; width: 24px; height: 15px; border: 1px solid #888; }
 .svgeo-legend small { display: block; margin-top: 5px; color: #444; font-size: 11px; }
+.svgeo-legend p { margin: 0 0 4px; white-space: pre-line; }
+.svgeo-periods { display: flex; align-items: center; gap: 8px; background: #fff; padding: 6px 10px;
+  border: 1px solid #bbb; border-radius: 4px; font: 13px/1.45 system-ui, sans-serif; }
+.svgeo-periods output { font-weight: bold; font-variant-numeric: tabular-nums; }
 </style>"""
 
 
 def interactive_map(
     results: Results,
     column: Any,
+    time: Any,
     name: Any,
     tiles: Any,
     map_options: Mapping[str, Any],
     options: Mapping[str, Any],
 ) -> Any:
     folium = import_extra("folium", "web", "svnef.explore")
-    _check(len(results.frame), options)
-    view = results.hidden_rows.drop_from(web_map(require_geometry(results.frame)))
+    results = results if time is None else require_periods(results, "time=")
+    _check(results, options)
+    grid = PeriodGrid.of(results)
+    view = web_map(require_geometry(results.frame).iloc[grid.shape_rows])
     is_on_earth = view.crs is not None
     if tiles is not None and not is_on_earth:
         warn("This map has no CRS or lies at a pole, so no base map fits it. tiles= is left out.")
         tiles = None
     shapes = view.shapes if is_on_earth else _scaled_for_simple_crs(view)
-    data = _content(results, column, name, options, view.notes) | {
+    periods = results.periods
+    data = _content(results, column, name, options, grid.hidden.notes + view.notes) | {
+        "rows": grid.rows.tolist(),
+        "periods": periods.labels if periods else [],
+        "period": period_position(results, periods, time, column) if periods else 0,
         "features": _features(shapes),
         "opacity": 1 if tiles is None else 0.8,
         "border": {"color": BORDER_COLOUR, "weight": 0.7 if shapes.n_rows < 500 else 0.25},
@@ -62,7 +85,7 @@ def interactive_map(
     return web
 
 
-def _check(n_rows: int, options: Mapping[str, Any]) -> None:
+def _check(results: Results, options: Mapping[str, Any]) -> None:
     if unknown := [option for option in options if option not in _OPTIONS]:
         raise InputError(
             f"explore has no option {listing(unknown)}. It takes {listing(_OPTIONS, 20)}; "
@@ -70,9 +93,16 @@ def _check(n_rows: int, options: Mapping[str, Any]) -> None:
         )
     if options.get("scheme", "auto") is None:
         raise InputError("scheme=None is for figures only. Use 'auto', or a mapclassify scheme.")
-    if n_rows > MAX_AREAS:
+    n_rows, periods = len(results.frame), results.periods
+    n_areas = np.bincount(periods.codes).max() if periods else n_rows
+    if n_areas <= MAX_AREAS and n_rows > MAX_ROWS:
         raise InputError(
-            f"{n_rows:,} areas are too many for a web page (the limit is {MAX_AREAS:,}). "
+            f"{n_rows:,} rows are too many for a web page (the limit is {MAX_ROWS:,}). "
+            "Select some periods or a region, or use svnef.plot or svnef.to_file."
+        )
+    if n_areas > MAX_AREAS:
+        raise InputError(
+            f"{n_areas:,} areas are too many for a web page (the limit is {MAX_AREAS:,}). "
             "Select a region, or use svnef.plot or svnef.to_file."
         )
 
@@ -83,6 +113,7 @@ def _content(
     classing, marking, _ = sort_options(options, len(results.frame))
     estimate = results.series(results.prefix + "estimate").name
     suffixes = ["estimate", "direct", "cv", "benchmarked", "exceedance"]
+    suffixes += ["rank", "prob_top", "prob_increase"]
     suffixes += [f"beta_{term}" for term in results.terms]
     first = results.series(column).name
     names = [first, *(results.prefix + suffix for suffix in suffixes if results.has(suffix))]
@@ -91,20 +122,30 @@ def _content(
         # Switching between these two should change the values, not the meaning of the colours.
         direct, values = results.prefix + "direct", results.numbers("direct")
         if classes := stretched(themes[estimate].classes, values):
-            themes[direct] = replace(themes[direct], classes=classes, codes=classes.codes(values))
+            codes = codes_of(results, "direct", values, classes)
+            themes[direct] = replace(themes[direct], classes=classes, codes=codes)
     layers = [
         _layer(results, stored, replace(theme, notes=theme.notes + notes))
         for stored, theme in themes.items()
     ]
-    lines = [{"name": "Estimate", "values": results.written("estimate")}]
-    if results.has("lower") and results.has("upper"):
-        lines.append({"name": results.interval_label, "values": results.intervals()})
     return {
         "layers": layers,
-        "names": results.area_names(name)[1],
-        "lines": lines,
+        "names": area_names(results, name)[1],
+        "lines": _tooltip_lines(results),
         "estimateMarks": _marks(themes[estimate]),
     }
+
+
+def _tooltip_lines(results: Results) -> list[dict[str, Any]]:
+    unit = unit_of(results, "estimate", with_standard=False)
+    lines = {unit if results.change else f"Estimate {unit}".strip(): results.written("estimate")}
+    if results.has("lower") and results.has("upper"):
+        lines[results.interval_label] = results.intervals()
+    if results.has("rank"):
+        lines |= {"Rank": results.written("rank"), "Plausible ranks": results.intervals("rank_")}
+    if results.has("prob_increase"):
+        lines["Probability of an increase"] = results.written("prob_increase")
+    return [{"name": name, "values": values} for name, values in lines.items()]
 
 
 def _layer(results: Results, column: Any, theme: Theme) -> dict[str, Any]:
@@ -113,9 +154,10 @@ def _layer(results: Results, column: Any, theme: Theme) -> dict[str, Any]:
     values = write_column(as_floats(series)) if holds_numbers(series) else as_texts(series)
     position = {code: i for i, code in enumerate(fills)}
     return {
-        "name": _SHORT_NAMES.get(suffix or "", theme.title),
-        "title": theme.title,
-        "isEstimate": suffix == "estimate",
+        "name": _layer_name(results, suffix, theme),
+        "title": with_selection(theme.title, results),
+        "unit": theme.unit,
+        "isInTooltip": suffix in ("estimate", "rank", "prob_increase"),
         "values": values,
         "classes": [position[code] for code in theme.codes.tolist()],
         "fills": [
@@ -123,13 +165,19 @@ def _layer(results: Results, column: Any, theme: Theme) -> dict[str, Any]:
                 "label": label,
                 "colour": colour,
                 "ink": ink_on(colour),
-                "isCaution": code == INSIGNIFICANT,
+                "isCaution": code in (INSIGNIFICANT, SUPPRESSED),
             }
             for code, (label, colour) in fills.items()
         ],
         "marks": _marks(theme),
         "notes": theme.notes,
     }
+
+
+def _layer_name(results: Results, suffix: str | None, theme: Theme) -> str:
+    if suffix in ("prob_top", "prob_increase"):
+        return name_of(results, suffix)
+    return _SHORT_NAMES.get(suffix or "", theme.title)
 
 
 def _marks(theme: Theme) -> list[dict[str, Any]]:
@@ -146,7 +194,7 @@ def _scaled_for_simple_crs(view: MapView) -> Shapes:
 
 
 def _features(shapes: Shapes) -> list[dict[str, Any]]:
-    """Return GeoJSON features with the row's position as id. Six decimals of a degree are 0.1 m."""
+    """Return GeoJSON features numbered by shape. Six decimals of a degree are 0.1 m."""
     polygons: dict[int, list[Any]] = {}
     rings = np.split(shapes.vertices.round(6), shapes.ring_starts[1:-1])
     for ring, row, is_hole in zip(rings, shapes.ring_rows.tolist(), shapes.is_hole, strict=False):

@@ -11,7 +11,7 @@ import pytest
 from map_support import small_fit, with_results
 from support import FAMILIES, METHODS, fit_grid, grid_areas
 from svgeo import InputError, SvgeoError, SvgeoWarning
-from svgeo._report import page as report
+from svgeo._report import area_table, markup, sections
 
 WORDS_OF = {
     "sveb": "spatially varying empirical Bayes",
@@ -24,8 +24,10 @@ WORDS_OF = {
 @pytest.fixture
 def without_pictures(monkeypatch):
     """Figures take most of a report's time, and have tests of their own."""
-    for name in ("_maps", "_figure", "diagnostic_figure"):
-        monkeypatch.setattr(report, name, lambda *_: "")
+    monkeypatch.setattr(markup, "picture", lambda _, caption: f"<figure>{caption}</figure>")
+    monkeypatch.setattr(sections, "maps", lambda *_: "-")
+    for name in ("_map", "diagnostic_figure", "period_maps", "trend_figure"):
+        monkeypatch.setattr(sections, name, lambda *_, **__: "")
 
 
 def section(page, name):
@@ -73,7 +75,7 @@ def test_the_methods_follow_the_options_of_the_fit(tmp_path, without_pictures):
 
 
 def test_what_is_left_out_is_said_on_the_page_and_in_a_warning(tmp_path, monkeypatch):
-    monkeypatch.setattr(report, "MAX_TABLE_ROWS", 2)
+    monkeypatch.setattr(area_table, "MAX_TABLE_ROWS", 2)
     open_figures = plt.get_fignums()
     with pytest.warns(SvgeoWarning) as caught:
         page = with_results([1, 2, 3]).svnef.report(tmp_path / "r.html").read_text(encoding="utf-8")

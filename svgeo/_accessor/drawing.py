@@ -1,0 +1,43 @@
+"""What the methods that draw share: reading the frame, and dealing with its strata."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from svgeo._accessor.base import FrameHolder
+
+if TYPE_CHECKING:
+    from svgeo._plot.fitted_frame import Results
+    from svgeo._plot.panels import PanelData
+
+
+class DrawingBase(FrameHolder):
+    def _drawn(
+        self, prefix: str | None, column: Any, stratum: Any, graph: Any = None
+    ) -> tuple[Results, Any]:
+        """Return results with one row for each area and period, and the column to draw."""
+        from svgeo._plot.fitted_frame import Results
+        from svgeo._plot.strata import without_strata
+
+        results = Results(self._frame, prefix, column)
+        column = results.main_column if column is None else column
+        return without_strata(results, stratum, lambda: self._summed_strata(graph), column), column
+
+    def _summed_strata(self, graph: Any) -> pd.DataFrame:
+        from svgeo._inputs.arguments import make_runner
+        from svgeo._tasks.questions import sum_strata
+
+        with make_runner(None, None, False) as runner:
+            return sum_strata(self._frame, runner, graph)
+
+    def _panel_data(self, graph: Any) -> PanelData:
+        from svgeo._plot.fitted_frame import Results
+        from svgeo._plot.panels import PanelData
+
+        return PanelData(
+            Results(self._frame),
+            get_by_area=lambda: self._frame.svnef.diagnostics(by_area=True, graph=graph),
+            get_benchmarked=lambda: self._frame.svnef.benchmark(),
+        )

@@ -1,0 +1,88 @@
+"""Decide which areas are hatched: predicted, unreliable, or uncertain in direction or rank."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from svgeo._plot.fitted_frame import Results
+
+NON_SAMPLED_HATCH = "/////"
+UNRELIABLE_HATCH = "\\" * 5
+UNCERTAIN_HATCH = "...."
+USUAL_CV_THRESHOLD = 0.3
+_IS_FALSE = "lower(to_string({})) IN ('0', 'f', 'false')"
+
+
+@dataclass(frozen=True)
+class Mark:
+    """Hatching over some areas. If it has no label, it joins the legend's entry for no value."""
+
+    label: str | None
+    hatch: str
+    rows: np.ndarray
+    # The same rows as a QGIS expression, with each result column's suffix in braces.
+    condition: str = "false"
+    ink: Any = None
+
+    @property
+    def slope(self) -> int:
+        """1 if the hatching rises to the right, -1 if it falls, and 0 for dots."""
+        return {NON_SAMPLED_HATCH: 1, UNCERTAIN_HATCH: 0}.get(self.hatch, -1)
+
+
+def non_sampled(results: Results) -> list[Mark]:
+    rows, forecast = results.predicted, results.forecast
+    if not rows.any():
+        return []
+    label = "Not sampled"
+    if forecast.any():
+        label = "Forecast" if forecast[rows].all() else "Forecast, or not sampled"
+    condition = _IS_FALSE.format("{sampled}") if results.has("sampled") else "{direct} IS NULL"
+    return [Mark(label, NON_SAMPLED_HATCH, rows, condition)]
+
+
+def unreliable(results: Results, threshold: Any) -> tuple[list[Mark], list[str]]:
+    """Return the mark and notes on it. A rule of reliability prevails over the usual CV limit."""
+    if threshold is None:
+        return [], []
+    if threshold == "auto" and results.has("reliable"):
+        rows, rule = results.is_false("reliable"), results.reliability_rule
+        mark = Mark("Unreliable", UNRELIABLE_HATCH, rows, _IS_FALSE.format("{reliable}"))
+        return [mark], [f"Rule of reliability: {rule.rstrip('.')}."] if rule else []
+    if threshold == "auto" and results.change:
+        return [], []  # A CV says little of a change, which is marked by its direction instead.
+    estimate, cv = results.numbers("estimate"), results.numbers("cv")
+    if np.isnan(cv).all() and not np.isnan(estimate).all():
+        return [], ["Unreliable areas are not marked: the frame has no CVs."]
+    if threshold == "auto" and results.has_both_signs:
+        return [], ["Unreliable areas are not marked: a CV needs estimates of one sign."]
+    limit = USUAL_CV_THRESHOLD if threshold == "auto" else float(threshold)
+    label = f"Unreliable (CV > {limit * 100:g}%)"
+    is_naive = results.model and results.model.mse == "naive"
+    notes = ["The naive MSE is too small, so more areas may be unreliable."] if is_naive else []
+    return [Mark(label, UNRELIABLE_HATCH, cv > limit, f"{{cv}} > {limit!r}")], notes
+
+
+def uncertain_direction(results: Results) -> tuple[list[Mark], list[str]]:
+    low, high, chance = results.tail, 1 - results.tail, results.numbers("prob_increase")
+    if np.isnan(chance).all():
+        return [], ["Uncertain directions are not marked: the frame has no probabilities."]
+    rows = (chance >= low) & (chance <= high)
+    condition = f"{{prob_increase}} >= {low!r} AND {{prob_increase}} <= {high!r}"
+    note = (
+        "A direction is uncertain if the probability of an increase is between "
+        f"{low * 100:g}% and {high * 100:g}%."
+    )
+    return [Mark("Direction uncertain", UNCERTAIN_HATCH, rows, condition)], [note] * bool(
+        rows.any()
+    )
+
+
+def uncertain_place(results: Results) -> tuple[list[Mark], list[str]]:
+    top = results.top
+    rows = (results.numbers("rank_lower") <= top) & (results.numbers("rank_upper") > top)
+    condition = f"{{rank_lower}} <= {top} AND {{rank_upper}} > {top}"
+    note = f"Dots: the rank's {results.interval_label.lower()} lies partly in the top {top:,}."
+    mark = Mark(f"May or may not be in the top {top:,}", UNCERTAIN_HATCH, rows, condition)
+    return [mark], [note] * bool(rows.any())

@@ -1,0 +1,45 @@
+"""Choose the column that names the areas in tooltips, tables and titles."""
+
+from typing import Any
+
+import pandas as pd
+
+from svgeo._errors import unknown_column
+from svgeo._inputs.cell_keys import key_column
+from svgeo._plot.column_values import as_texts
+from svgeo._plot.fitted_frame import Results
+
+
+def area_names(results: Results, column: Any = None) -> tuple[str, list[str]]:
+    """Return a heading and each row's name, from ``column`` or the likeliest column."""
+    frame, keys = results.frame, results.key_columns
+    if column is not None and column not in frame.columns:
+        raise unknown_column(column, frame.columns, "name=")
+    is_region = results.answer is not None and keys != [results.model and results.model.area]
+    if column is None and not (is_region and keys):
+        column = _name_column(results)
+    if column is not None:
+        return str(column), as_texts(frame.iloc[:, list(frame.columns).index(column)])
+    if keys:
+        parts = [as_texts(key_column(frame, key, "area")) for key in keys]
+        return ", ".join(keys), [", ".join(texts) for texts in zip(*parts, strict=True)]
+    if results.answer and results.answer.question == "aggregate" and not results.answer.keys:
+        return "Area", ["Whole map"] * len(frame)
+    return str(frame.index.name or "Area"), [str(label) for label in frame.index]
+
+
+def _name_column(results: Results) -> Any:
+    frame, periods = results.frame, results.periods
+    texts = {
+        name: values
+        for name, values in frame.items()
+        if results.suffix_of(name) is None
+        and name not in (results.time_column, *results.whole.strata)
+        and pd.api.types.infer_dtype(values, skipna=True) in ("string", "categorical")
+    }
+    exact = [name for name in texts if str(name).lower() == "name"]
+    if exact or not pd.api.types.is_integer_dtype(frame.index):
+        return next(iter(exact), None)
+    n_areas = len(frame) / (len(periods.labels) if periods else 1)
+    distinct = [name for name, values in texts.items() if values.nunique() > 0.9 * n_areas]
+    return min(distinct, key=lambda name: "name" not in str(name).lower(), default=None)

@@ -1,0 +1,158 @@
+"""Find each row's area, period and stratum, and choose the rows that one map shows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svgeo._errors import InputError, listing
+from svgeo._geography.sameness import row_codes, same_shape
+from svgeo._inputs.cell_keys import key_column
+from svgeo._inputs.expressions import Categories, categories_of
+from svgeo._inputs.periods import Periods, find_period, read_periods
+from svgeo._plot.fitted_frame import Results
+from svgeo._plot.hidden_rows import HiddenRows, find_hidden_rows
+from svgeo._plot.shapes import require_geometry
+
+
+def area_codes(frame: pd.DataFrame, keys: list[str]) -> np.ndarray:
+    """Number the areas from zero, by their key columns or else by their shapes."""
+    if keys:
+        return row_codes(*(categories_of(key_column(frame, key, "area")).codes for key in keys))
+    return shape_codes(frame)
+
+
+def shape_codes(frame: pd.DataFrame) -> np.ndarray:
+    """Number the shapes from zero. Each row without a shape gets a number of its own."""
+    shapes = same_shape(require_geometry(frame).array)
+    return row_codes(np.where(shapes < 0, -1 - np.arange(len(frame)), shapes))
+
+
+def _evident_time_column(results: Results) -> str | None:
+    """The one column that reads as periods and tells the rows of every shape apart."""
+    shapes, found = shape_codes(results.frame), []
+    most = np.bincount(shapes).max(initial=0)
+    for name, values in results.frame.items():
+        if results.suffix_of(name) or not isinstance(name, str) or values.dtype.name == "geometry":
+            continue
+        try:
+            if 1 < most == values.nunique():
+                codes = read_periods(values, name).codes
+                found += [name] * (row_codes(shapes, codes).max() + 1 == len(codes))
+        except (InputError, TypeError):
+            continue
+    return found[0] if len(found) == 1 else None
+
+
+def require_periods(results: Results, purpose: str) -> Results:
+    """Return results that have periods. Without a record, their column must be evident."""
+    if results.periods is not None:
+        return results
+    if results.model is None and (name := _evident_time_column(results)):
+        return results.with_periods_in(name)
+    if results.answer and results.answer.question == "change":
+        cause = "a change has one row for each area. Use the result of standardize or aggregate."
+    elif results.model is None:
+        cause = (
+            "this frame has no model record to say which column holds them. Use the frame that "
+            "svnef.fit returned, or select one period's rows yourself."
+        )
+    elif results.time_column:
+        cause = f"their column, {results.time_column!r}, is gone. Restore it."
+    else:
+        cause = "this fit has none. Fit with time=."
+    raise InputError(f"{purpose} needs periods, and {cause}")
+
+
+def period_position(results: Results, periods: Periods, time: Any, column: Any = "estimate") -> int:
+    """The position of ``time``, or by default of the latest period in which the column has data."""
+    if time is not None:
+        return find_period(periods, time, "time")
+    known = periods.codes[results.series(column).notna().to_numpy()]
+    return int(known.max()) if len(known) else len(periods.labels) - 1
+
+
+def in_period(results: Results, time: Any = None, column: Any = "estimate") -> Results:
+    """Return the rows of one period. A frame without periods is returned whole."""
+    results = results if time is None else require_periods(results, "time=")
+    if (periods := results.periods) is None:
+        return results
+    position = period_position(results, periods, time, column)
+    return results.of_rows(periods.codes == position, period=periods.labels[position])
+
+
+def _strata(results: Results) -> dict[str, Categories]:
+    return {
+        name: categories_of(key_column(results.frame, name, "strata")) for name in results.strata
+    }
+
+
+def stratum_codes(results: Results) -> np.ndarray:
+    alike = np.zeros(len(results.frame), int)
+    return row_codes(alike, *(found.codes for found in _strata(results).values()))
+
+
+def stratum_of_row(results: Results, row: int) -> Results:
+    """Return the rows that are in the same stratum as this one."""
+    codes = stratum_codes(results)
+    words = [f"{name} {found.labels[found.codes[row]]}" for name, found in _strata(results).items()]
+    return results.of_rows(codes == codes[row], stratum=", ".join(words))
+
+
+def most_precise_stratum(results: Results) -> Results:
+    codes = stratum_codes(results)
+    typical = pd.Series(results.numbers("cv")).groupby(codes).median().fillna(np.inf)
+    return stratum_of_row(results, int(np.argmax(codes == typical.argmin())))
+
+
+def in_stratum(results: Results, stratum: Any) -> Results:
+    """Return the rows of the stratum that a value, a tuple or a mapping by column names."""
+    strata = _strata(results)
+    if not strata:
+        raise InputError(
+            "stratum= needs a fit with strata=, with its model record and its columns of strata. "
+            "This frame has none, so leave stratum= out, or select the rows yourself."
+        )
+    if isinstance(stratum, Mapping):
+        wanted = [stratum[name] for name in strata] if set(stratum) == set(strata) else []
+    else:
+        wanted = list(stratum) if isinstance(stratum, list | tuple) else [stratum]
+    if len(wanted) != len(strata):
+        example = {name: found.labels[0] for name, found in strata.items()}
+        raise InputError(
+            f"stratum={stratum!r} does not name one stratum. Give one value for each of "
+            f"{listing(strata)}, such as stratum={example!r}."
+        )
+    rows = np.ones(len(results.frame), bool)
+    for (name, found), value in zip(strata.items(), wanted, strict=True):
+        label = next(iter(categories_of(pd.Series([value])).labels), "")
+        if label not in found.labels:
+            raise InputError(
+                f"stratum={stratum!r} is not in column {name!r}. "
+                f"Use one of {listing(found.labels, 20)}."
+            )
+        rows &= found.codes == found.labels.index(label)
+    if not rows.any():
+        raise InputError(f"No row is in stratum={stratum!r}. Choose another combination.")
+    return stratum_of_row(results, int(rows.argmax()))
+
+
+@dataclass(frozen=True)
+class PeriodGrid:
+    """The row that each shape shows in each period, so that shapes are prepared only once."""
+
+    rows: np.ndarray  # (period, shape); -1 where the shape has no row in that period
+    shape_rows: np.ndarray  # one row of each shape
+    hidden: HiddenRows
+
+    @classmethod
+    def of(cls, results: Results) -> "PeriodGrid":
+        periods, count = results.periods, len(results.frame)
+        period = np.zeros(count, int) if periods is None else periods.codes
+        hidden = results.hidden_rows if periods is None else find_hidden_rows(results.frame, period)
+        shape, shown = shape_codes(results.frame), np.flatnonzero(~hidden.is_hidden)
+        rows = np.full((period.max(initial=0) + 1, shape.max(initial=-1) + 1), -1)
+        rows[period[shown], shape[shown]] = shown
+        return cls(rows, rows.max(axis=0), hidden)
