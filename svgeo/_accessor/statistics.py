@@ -95,21 +95,25 @@ class StatisticsMethods(FrameHolder):
         self,
         n_boot: int = 1000,
         *,
+        hypothesis: str = "all",
         seed: int | None = None,
         n_jobs: int | None = None,
         client: Any = None,
         progress: bool = True,
     ) -> pd.DataFrame:
-        """Test each parameter for spatial variation, against the constant model.
+        """Test the parameters for spatial variation.
 
-        If the data chose the bandwidth, each replicate chooses its own. A fit by another method
-        is tested through the local fits of ``method="sveb"``.
+        A fit by another method is tested through the local fits of ``method="sveb"``.
 
         Parameters
         ----------
         n_boot : int
-            Number of data sets simulated from the constant model. The default is 1000. No
-            p-value can be smaller than 1 / (n_boot + 1).
+            Number of data sets simulated under the hypothesis. The default is 1000. No p-value
+            can be smaller than 1 / (n_boot + 1).
+        hypothesis : {"all", "each"}
+            The default, "all", is the paper's test that all the parameters are constant. When one
+            varies, it may reject the others too. "each" tests each parameter while the others are
+            free to vary, and so tells which one does.
         seed : int
             Seed of the random numbers. The default is the fit's seed.
         n_jobs, client, progress
@@ -136,7 +140,7 @@ class StatisticsMethods(FrameHolder):
 
         seed = None if seed is None else checked_seed(seed)
         with make_runner(n_jobs, client, progress) as runner:
-            return test_variation(self._frame, checked_n_boot(n_boot), seed, runner)
+            return test_variation(self._frame, checked_n_boot(n_boot), seed, hypothesis, runner)
 
     def exceedance(self, threshold: Any) -> gpd.GeoDataFrame:
         """Compute the probability that each area's true value lies above a threshold.
@@ -249,7 +253,10 @@ class StatisticsMethods(FrameHolder):
             Each method's row has its n-weighted mean squared ``error`` with the standard error
             ``se``, its ``ratio_to_constant``, its ``difference`` from the best method with
             ``difference_se``, and a ``verdict``. A difference of less than two standard errors
-            could be due to chance.
+            could be due to chance. ``difference_share`` is the difference as a share of the direct
+            estimates' error. It stays meaningful where the errors are too near zero for a ratio,
+            which is then missing. With periods, the row "car by period" shows what borrowing
+            across them gained.
 
         See Also
         --------

@@ -70,18 +70,22 @@ def compare(
     gap, gap_error = total - total[best], errors.standard_error(best)
     verdict = np.where(gap > _NOISE * gap_error, "worse than the best", "within noise of the best")
     verdict[best] = "best"
+    noise = errors.standard_error()
+    # The errors share one noisy term, which their differences do not have. A ratio means something
+    # only while that term cannot have taken the baseline's error to zero.
+    has_ratios = total[1] > _NOISE * noise[1] and total.min() > 0
     table = {
         "error": total,
-        "se": errors.standard_error(),
-        # A ratio to an estimate that noise has taken to zero or below would mislead.
-        "ratio_to_constant": total / total[1] if total[1] > 0 else np.nan,
+        "se": noise,
+        "ratio_to_constant": total / total[1] if has_ratios else np.nan,
         "difference": gap,
         "difference_se": gap_error,
         "verdict": verdict,
+        "difference_share": gap / total[0],
     }
     if total.min() <= 0:
         warn(
             "The errors are small beside the noise of the test data, so some estimates of them "
-            "are negative. Go by the differences and their standard errors."
+            "are negative. Go by difference_share, and by the verdicts."
         )
     return pd.DataFrame(table, index=pd.Index(["direct", *rivals], name="method"))

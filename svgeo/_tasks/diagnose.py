@@ -15,7 +15,7 @@ from svgeo._inputs.model_input import model_input
 from svgeo._inputs.rows import Inputs
 from svgeo._model.graph import join_isolated
 from svgeo._model.inference.collinearity import condition_numbers
-from svgeo._model.inference.residuals import brown_test, morans_i
+from svgeo._model.inference.residuals import brown_p_value, brown_statistic, morans_i
 from svgeo._model.local.breakdown import Breakdown
 from svgeo._model.local.map_data import prepare_map
 from svgeo._model.methods import BASELINE, METHODS
@@ -77,10 +77,14 @@ def _neighbouring_rows(given: Observations, geography: Geography, rows: np.ndarr
 
 
 def _area_table(
-    frame: pd.DataFrame, inputs: Inputs, given: Observations, geography: Geography, runner: Runner
+    frame: pd.DataFrame,
+    inputs: Inputs,
+    given: Observations,
+    geography: Geography,
+    fitted: Fit,
+    runner: Runner,
 ) -> pd.DataFrame:
     options = replace(inputs.call.options, mse="naive")
-    fitted = inputs.call.method.fit(given, geography, options, runner)
     constant = METHODS[BASELINE].fit(
         given, geography, replace(options, bandwidth=None, state={}), runner
     )
@@ -103,7 +107,10 @@ def _verdict(p_value: float, fine: str, otherwise: str) -> str:
 def diagnostics(frame: pd.DataFrame, by_area: bool, graph: Any, runner: Runner) -> pd.DataFrame:
     inputs = restore_inputs(frame, graph, needs_graph=True)
     given, geography = model_input(frame, inputs, with_neighbours=None if by_area else True)
-    table = _area_table(frame, inputs, given, geography, runner)
+    fitted = inputs.call.method.fit(
+        given, geography, replace(inputs.call.options, mse="naive"), runner
+    )
+    table = _area_table(frame, inputs, given, geography, fitted, runner)
     if by_area:
         return table
     check_unedited(frame)
@@ -117,7 +124,23 @@ def diagnostics(frame: pd.DataFrame, by_area: bool, graph: Any, runner: Runner) 
     )
     n = inputs.n[published]
     direct = given.family.direct(inputs.response[published], n)
-    brown, brown_p = brown_test(given.family, direct, n, estimates, mse)
+    brown, brown_p = brown_statistic(given.family, direct, n, estimates, mse), np.nan
+    brown_note = "Not tested: the counts that were published are not a fair sample."
+    if not given.hidden.any():
+        layer = row_codes(given.period[rows], given.stratum[rows])
+        tau = (np.bincount(layer, fitted.left_out_tau[rows]) / np.bincount(layer))[layer]
+        parts = given.response[rows], given.n[rows], fitted.left_out_mean[rows]
+        brown_p = brown_p_value(given.family, *parts, tau)
+        brown_note = _verdict(
+            brown_p,
+            "The least precise direct values stray from their estimates no more than the model "
+            "allows. This does not test the covariates.",
+            "The least precise direct values stray too far from their estimates. Check for "
+            "outliers, for sampling errors that are too small, and for clustered events.",
+        )
+        brown_note = (
+            "Not tested: all rows are equally precise." if np.isnan(brown_p) else brown_note
+        )
     outliers = checked.index[checked["outlier"]]
     collinear = int((checked["condition_number"] > _COLLINEAR).sum())
     checks = {
@@ -142,15 +165,7 @@ def diagnostics(frame: pd.DataFrame, by_area: bool, graph: Any, runner: Runner) 
                 else "Negative autocorrelation, which leave-one-out fitting can cause.",
             ),
         ),
-        "brown_test": (
-            brown,
-            brown_p,
-            _verdict(
-                brown_p,
-                f"The estimates agree with the direct ones (chi-square, {len(mse):,} d.f.).",
-                "The estimates stray too far from the direct ones: check the covariates.",
-            ),
-        ),
+        "brown_test": (brown, brown_p, brown_note),
         "effective_n_median": (
             checked["effective_n"].median(),
             np.nan,

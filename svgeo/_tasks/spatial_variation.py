@@ -5,19 +5,26 @@ from dataclasses import replace
 import pandas as pd
 
 from svgeo._engine.runner import Runner
-from svgeo._errors import InputError
+from svgeo._errors import InputError, choose
 from svgeo._inputs.model_input import model_input
-from svgeo._model.inference.variation import variation_test
+from svgeo._model.inference.variation import each_parameter_test, variation_test
 from svgeo._model.local.map_data import prepare_map
 from svgeo._model.methods.pooling import pool
 from svgeo._results.record import require_model
 from svgeo._results.restore import restore_inputs
 
+# The table shows these above its columns.
+_HYPOTHESES = {
+    "all": "hypothesis: all parameters are constant",
+    "each": "hypothesis: this parameter is constant, and the others may vary",
+}
+
 
 def test_variation(
-    frame: pd.DataFrame, n_boot: int, seed: int | None, runner: Runner
+    frame: pd.DataFrame, n_boot: int, seed: int | None, hypothesis: str, runner: Runner
 ) -> pd.DataFrame:
     """The hypothesis is about the data, so the test uses local fits whatever the fit's method."""
+    hypothesis = choose("hypothesis", hypothesis, _HYPOTHESES)
     model, inputs = require_model(frame), restore_inputs(frame)
     if model.time or model.strata:
         raise InputError(
@@ -34,6 +41,10 @@ def test_variation(
     )
     pooled = pool(*model_input(frame, inputs, with_neighbours=False))
     data = prepare_map(pooled.observations, pooled.geography)
-    statistic, p_value = variation_test(data, options, fitted, n_boot, runner)
+    if hypothesis == "all":
+        statistic, p_value = variation_test(data, options, fitted, n_boot, runner)
+    else:
+        statistic, p_value = each_parameter_test(data, options, n_boot, runner)
     index = pd.Index([*inputs.terms, "nu"], name="parameter")
-    return pd.DataFrame({"statistic": statistic, "p_value": p_value}, index=index)
+    table = pd.DataFrame({"statistic": statistic, "p_value": p_value}, index=index)
+    return table.rename_axis(columns=_HYPOTHESES[hypothesis])

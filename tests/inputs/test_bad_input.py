@@ -55,7 +55,6 @@ def test_a_bad_value_is_named(family, column, value, message):
         ({"formula": "y ~ np.log(x)"}, r"log\(x\) is infinite or undefined in \d+ rows"),
         ({"formula": "y ~ C(half, 'north')"}, "no category 'north'"),
         ({"formula": "y ~ " + "*".join(f"I(x+{k})" for k in range(30))}, "too many terms"),
-        ({"formula": "y ~ 0 + x", "method": "car"}, "needs an intercept"),
         ({"method": "gwr"}, "'sveb'"),
         ({"kernel": "box"}, "'bisquare'"),
         ({"bandwidth": -1}, "positive"),

@@ -117,9 +117,8 @@ def test_counts_rounded_for_disclosure_control_are_counts():
 
 @pytest.mark.parametrize("stored_ranges", [True, False])
 def test_a_rescaled_estimate_is_noticed(fit, stored_ranges):
-    fit.attrs = {"svnef": {k: v for k, v in fit.attrs["svnef"].items() if k != "ranges"}} | (
-        fit.attrs if stored_ranges else {}
-    )
+    if not stored_ranges:  # as in format version 1
+        fit.attrs["svnef"]["ranges"] = {}
     fit["sv_estimate"] *= 1000
     for ask in (fit.svnef.benchmark, lambda: fit.svnef.exceedance(2)):
         with pytest.raises(InputError, match="edited after the fit: 'sv_estimate' changed"):

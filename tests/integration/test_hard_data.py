@@ -177,7 +177,7 @@ def test_incomes_in_dollars(method):
     np.testing.assert_allclose(found["sv_rmse"], 20_000 * expected["sv_rmse"], 1e-3)
 
 
-@every_method
+@pytest.mark.parametrize("method", ["sveb", "car", "multiscale"])  # "constant" needs no geometry
 def test_rows_that_cannot_be_estimated_stay_under_one_warning(method):
     areas = grid_areas()
     areas.loc[3, "x"], areas.loc[5, "geometry"], areas.loc[7, "geometry"] = (

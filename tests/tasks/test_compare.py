@@ -33,3 +33,13 @@ def test_compare_finds_a_clear_winner_and_admits_a_tie(family):
     assert table.loc["constant", "ratio_to_constant"] == 1
     flat = fit_grid(grid_areas(family, trend=0), family).svnef.compare(["sveb"], n_splits=3)
     assert set(flat["verdict"][1:]) == {"best", "within noise of the best"}
+
+
+@pytest.mark.filterwarnings("ignore:The errors are small")
+def test_a_ratio_to_an_error_near_zero_is_left_out():
+    """With one true rate everywhere, the constant model's error is nil beside the direct one's."""
+    areas = grid_areas(side=30)
+    areas["y"] = np.random.default_rng(0).poisson(0.02 * areas["n"])
+    table = fit_grid(areas, formula="y ~ 1", mse="naive").svnef.compare(["sveb"], n_splits=2)
+    assert table["ratio_to_constant"].isna().all()
+    np.testing.assert_allclose(table["difference_share"], [1, 0, 0], atol=0.1)

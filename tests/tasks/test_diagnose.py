@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from libpysal.weights import Queen
 from mgwr.gwr import GWR
+from scipy import stats
 
 from support import FAMILIES, METHODS, fit_grid, grid_areas
 from svgeo._model.methods import method_named
@@ -53,3 +54,23 @@ def test_local_diagnostics_match_mgwr_and_a_refit_without_the_area():
     ) ** 0.5
     assert found["residual"][44] == pytest.approx(residual, rel=1e-3)
     assert found.index[found["outlier"]].tolist() == [44]
+
+
+def test_browns_test_is_calibrated_and_finds_understated_variances():
+    areas, rng = grid_areas("gaussian", side=8, trend=0), np.random.default_rng(1)
+    areas["variance"] = np.geomspace(0.01, 1, 64)
+
+    def p_value(factor):
+        y = rng.normal(areas["x"], np.sqrt(0.05 + factor * areas["variance"]))
+        fit = fit_grid(areas.assign(y=y), "gaussian", method="constant", mse="naive")
+        return fit.svnef.diagnostics().loc["brown_test", "p_value"]
+
+    # Under the hypothesis, p-values are uniform.
+    assert stats.kstest([p_value(1) for _ in range(60)], "uniform").pvalue > 0.01
+    assert np.mean([p_value(4) <= 0.05 for _ in range(10)]) >= 0.8
+
+
+def test_browns_test_says_when_it_has_nothing_to_test():
+    fit = fit_grid(grid_areas("gaussian").assign(variance=0.03), "gaussian", mse="naive")
+    row = fit.svnef.diagnostics().loc["brown_test"]
+    assert np.isnan(row["p_value"]) and "equally precise" in row["note"]

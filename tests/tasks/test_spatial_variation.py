@@ -57,3 +57,21 @@ def test_no_variation_is_reported_where_the_constant_model_wins():
     areas = grid_areas()
     result = fit_grid(areas.assign(y=areas["n"]), method="constant").svnef.test_variation()
     assert result.to_numpy().tolist() == [[0, 1]] * 3
+
+
+def test_the_test_of_each_parameter_blames_only_the_one_that_varies():
+    areas, p_values = grid_areas(side=8), []
+    east = 2 * (areas.index % 8) / 7 - 1
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        truth = rng.gamma(40 * np.exp(0.5 + (0.5 + east) * areas["x"]), 1 / 40)
+        fit = fit_grid(
+            areas.assign(y=rng.poisson(areas["n"] * truth)), method="constant", mse="naive"
+        )
+        result = fit.svnef.test_variation(19, hypothesis="each", seed=seed)
+        p_values.append(result["p_value"])
+    intercept, slope, nu = (np.array(p_values) <= 0.05).sum(axis=0)
+    # Three or more of twelve true hypotheses would be rejected 2% of the time.
+    assert slope == 12 and intercept <= 2 and nu <= 2
+    assert "the others may vary" in str(result)
+    assert "all parameters are constant" in str(fit.svnef.test_variation(1))

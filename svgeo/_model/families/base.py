@@ -112,7 +112,7 @@ class Family(ABC):
             return "Pass sample_size=, so that the sampling errors can be smoothed properly."
         return (
             "Small areas differ from large ones in a way that the model lacks. Add the log of "
-            "their size as a covariate."
+            "their size as a covariate, and an intercept if the formula has none."
         )
 
     @abstractmethod

@@ -7,6 +7,8 @@ from scipy import sparse, stats
 
 from svgeo._model.families import Family
 
+_SIMULATED_VALUES = 2_000_000
+
 
 def morans_i(values: np.ndarray, neighbours: Any) -> tuple[float, float]:
     """Moran's I with row-standardised weights, and its two-sided p-value under normality."""
@@ -23,12 +25,66 @@ def morans_i(values: np.ndarray, neighbours: Any) -> tuple[float, float]:
     return statistic, float(2 * stats.norm.sf(z))
 
 
-def brown_test(
+def brown_statistic(
     family: Family, direct: np.ndarray, n: np.ndarray, estimate: np.ndarray, mse: np.ndarray
-) -> tuple[float, float]:
-    """The goodness-of-fit test of Brown, Chambers, Heady and Heasman (2001).
+) -> float:
+    """The goodness-of-fit statistic of Brown, Chambers, Heady and Heasman (2001).
 
     The sampling variance is taken at the estimate: at the direct value it is zero for no events.
     """
-    statistic = float(((direct - estimate) ** 2 / (family.variance(estimate) / n + mse)).sum())
-    return statistic, float(stats.chi2.sf(statistic, len(n)))
+    return float(((direct - estimate) ** 2 / (family.variance(estimate) / n + mse)).sum())
+
+
+def _excess(squares: np.ndarray, sampling: np.ndarray, shape: np.ndarray) -> tuple[Any, Any]:
+    """How far Brown's sum exceeds its expectation, in standard errors, for each row of squares.
+
+    ``squares`` are squared residuals from fixed prior means. Their variance is taken to be
+    ``sampling`` plus a multiple of ``shape``. That multiple is fitted first, and is returned too.
+    """
+    scale = np.full((len(squares), 1), np.median(sampling / shape))
+    for _ in range(8):
+        weight = shape / (sampling + scale * shape) ** 2
+        moment = (weight * (squares - sampling)).sum(1, keepdims=True) / (weight @ shape)[:, None]
+        scale = np.maximum(moment, 0)
+    variance = sampling + scale * shape
+    brown, fitted = sampling / (2 * variance - sampling), shape / variance
+    # Fitting the multiple has already removed the part of the sum that goes with it.
+    brown = brown - fitted * ((brown * fitted).sum(1) / (fitted**2).sum(1))[:, None]
+    size = np.sqrt(2 * (brown**2).sum(1))
+    return ((squares / variance - 1) * brown).sum(1) / np.maximum(size, 1e-300), (scale, size)
+
+
+def brown_p_value(
+    family: Family, response: np.ndarray, n: np.ndarray, mean: np.ndarray, tau: np.ndarray
+) -> float:
+    """A calibrated p-value for Brown's test, from each row's leave-one-out prior mean.
+
+    ``tau`` gives the prior variances up to a factor, and must not depend on a row's own datum.
+
+    An estimate includes its own direct value, so Brown's statistic is far below a chi-square, and
+    the fitted prior variance absorbs most of any misfit. What is left to test is whether the rows
+    that are shrunk most stray further than the model allows. The reference distribution comes from
+    data simulated under the priors, with their variance fitted again each time. The result is NaN
+    if all the rows are equally precise, since nothing is then left.
+    """
+    sampling = family.variance(mean) / n
+    shape = family.variance(mean) * (tau + 0.1 * tau.mean() + 1e-9 / np.median(n))
+    observed, (scale, size) = _excess(
+        (family.direct(response, n) - mean)[None] ** 2, sampling, shape
+    )
+    if np.ptp(np.log(sampling / shape)) < 1e-3 or not size[0] > 1e-6:
+        return np.nan
+    # Sorted, so that the simulation does not depend on the order of the rows.
+    order, rng, found = np.lexsort([response, n]), np.random.default_rng(0), []
+    mean, n, sampling, shape = mean[order], n[order], sampling[order], shape[order]
+    room = np.maximum(1 + family.variance_coefficients[2] / n, 0.1)
+    tau = family.tau_for(mean, scale[0] * shape / room)
+    count, batch = int(np.clip(_SIMULATED_VALUES // len(n), 30, 999)), max(200_000 // len(n), 1)
+    for first in range(0, count, batch):
+        means, taus = (np.tile(v, (min(batch, count - first), 1)) for v in (mean, tau))
+        direct = family.direct(family.draw_response(rng, family.draw_truth(rng, means, taus), n), n)
+        found.append(_excess((direct - mean) ** 2, sampling, shape)[0])
+    null = np.concatenate(found)
+    if count < 199:  # With so many rows the sum is normal, and a few replicates give its spread.
+        return float(stats.t.sf((observed[0] - null.mean()) / null.std(ddof=1), count - 1))
+    return float((1 + (null >= observed[0]).sum()) / (count + 1))
