@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
 from support import fit_grid, grid_areas
+from table_support import hide, long_table
 
 SPREAD = np.random.default_rng(0).lognormal(size=40)
 AWKWARD_NAMES = [
@@ -47,6 +48,25 @@ def small_fit(family, method):
     areas = grid_areas(family, side=6).astype({"y": float})
     areas.loc[7, "y"] = np.nan
     return fit_grid(areas, family, method=method)
+
+
+def _fit_cells(cells, **options):
+    usual = {"family": "poisson", "exposure": "n", "area": "name", "time": "year", "per": 1000}
+    return cells.svnef.fit("y ~ 1", suppressed=(1, 4), progress=False, **usual | options)
+
+
+@cache
+def table_fit():
+    """16 squares by three uneven years and three ages. Shared between tests: do not change it."""
+    cells = long_table(side=4, years=(2010, 2011, 2014))
+    return _fit_cells(hide(cells, high=4), strata="age")
+
+
+@cache
+def yearly_fit():
+    """The same without ages, and with a forecast for 2016. Do not change it."""
+    cells = hide(long_table(side=4, years=(2010, 2011, 2014, 2016), ages=["all"]), high=4)
+    return _fit_cells(cells.assign(y=cells["y"].mask(cells["year"] == 2016)))
 
 
 def pixels(figure):

@@ -99,7 +99,7 @@ class PageMethods(DrawingBase):
             A standard population for the maps, trends and change of a fit with strata, as in
             :meth:`standardize`. By default strata are summed with their own sizes.
         time : optional
-            The period to map. The default is the latest.
+            The period to map. The default is the latest with data.
         title : str, optional
             The page's heading. By default it names what was estimated.
         name : str, optional

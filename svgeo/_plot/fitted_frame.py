@@ -147,6 +147,11 @@ class Results:
         stored = self.series(self.prefix + suffix)
         return stored.isin([False, 0, "False", "false", "0", "F"]).to_numpy(dtype=bool)
 
+    def flagged(self, word: str) -> np.ndarray:
+        if not self.has("flag"):
+            return np.zeros(len(self.frame), bool)
+        return flag_masks(pd.Series(as_texts(self.series(self.prefix + "flag")), dtype=str))[word]
+
     @cached_property
     def predicted(self) -> np.ndarray:
         """A mask of the rows that have an estimate but no data of their own."""
@@ -169,8 +174,7 @@ class Results:
         """A mask of the rows that have no direct estimate because a count was withheld."""
         lacking = np.isnan(self.numbers("direct"))
         if self.has("flag"):
-            flags = pd.Series(as_texts(self.series(self.prefix + "flag")), dtype=object)
-            return lacking & flag_masks(flags)["suppressed"]
+            return lacking & self.flagged("suppressed")
         if self.has("sampled") and self.has("direct") and self.model and self.model.suppressed:
             return lacking & ~self.is_false("sampled")
         return np.zeros_like(lacking)
@@ -248,8 +252,8 @@ class Results:
         """The name of the column of exposures or trials."""
         if self.model:
             inputs = self.frame.attrs[KEY]["inputs"]
-            # An answer's record has no size argument, but only counts give it a column of sizes.
-            if inputs.get("size_argument") not in ("exposure", "trials") and not self.has("size"):
+            # An answer's record has no size argument, but only counts give it a column of events.
+            if inputs.get("size_argument") not in ("exposure", "trials") and not self.has("events"):
                 return None
             if isinstance(inputs.get("size_column"), str):
                 return inputs["size_column"]

@@ -179,7 +179,8 @@ def _excess_panel(ax: Axes, data: PanelData) -> None:
     share = _percent(data.benchmarked.numbers("excess_mse"), mse)
     share = share[np.isfinite(share)]
     absent = _not_shown(np.isfinite(mse).sum() - len(share))
-    _label(ax, "MSE added by benchmarking", "Excess MSE (% of the MSE)" + absent, "Areas")
+    rows = "Cells" if data.model.time or data.model.strata else "Areas"
+    _label(ax, "MSE added by benchmarking", "Excess MSE (% of the MSE)" + absent, rows)
     if len(share) == 0:
         _show_message(ax, "No area has a finite value here.")
         return
@@ -194,6 +195,9 @@ def _cv_panel(ax: Axes, data: PanelData) -> None:
     _label(ax, "Choice of bandwidth", x_label, "Leave-one-out log density")
     curve = np.array(model.cv_curve, dtype=float).reshape(-1, 2)
     bandwidths, scores = curve[np.isfinite(curve).all(axis=1)].T
+    if np.isnan(model.constant.get("nu", 0)) and (model.time or model.strata):
+        _show_message(ax, "One model covers the whole table. It has no bandwidth to choose.")
+        return
     if len(bandwidths) == 0:
         _show_message(ax, f"This fit (method '{model.method}') tried no finite bandwidth.")
         return

@@ -18,6 +18,7 @@ from svgeo._plot.table_rows import (
     stratum_codes,
     stratum_of_row,
 )
+from svgeo._results.flags import flag_text
 
 _MEANS = ("direct", "estimate", "benchmarked")
 _ERRORS = ("mse", "rmse", "cv", "lower", "upper", "posterior_sd")
@@ -38,7 +39,7 @@ def without_strata(
         return in_stratum(results, stratum)
     if not results.strata or len(results.frame) == 0:
         return results
-    if stratum_codes(results).max() == 0:
+    if (count := stratum_codes(results).max() + 1) == 1:
         return stratum_of_row(results, 0)
     name, strata = results.series(column).name, " and ".join(results.strata)
     if results.sizes is None:
@@ -61,7 +62,10 @@ def without_strata(
             "svnef.standardize or svnef.aggregate."
         )
     if suffix in (*_MEANS, *_ERRORS):
-        notes.insert(0, f"Summed over {strata} with each area's own sizes: not standardised.")
+        said = (
+            f"Summed over {strata} ({count} strata) with each area's own sizes: not standardised."
+        )
+        notes.insert(0, said)
     if results.has("reliable"):
         notes.append("The rule of reliability was applied to single strata, not to these sums.")
     return results.summed_as(summed, notes)
@@ -111,8 +115,12 @@ def _column_sums(results: Results, sizes: np.ndarray, cell: np.ndarray) -> pd.Da
         parts = np.bincount(cell, np.where(counted, weights * results.numbers(suffix), 0))
         summed[results.prefix + suffix] = parts / np.where(total > 0, total, np.nan)
     summed[results.prefix + "sampled"] = np.bincount(cell, counted & ~results.predicted) > 0
-    is_suppressed = np.bincount(cell, results.suppressed) > 0
-    summed[results.prefix + "flag"] = np.where(is_suppressed, "suppressed", "")
+    flags = {
+        "suppressed": np.bincount(cell, results.suppressed) > 0,
+        "incomplete": np.bincount(cell, ~np.isnan(sizes * results.numbers("estimate")))
+        <= stratum_codes(results).max(),
+    }
+    summed[results.prefix + "flag"] = flag_text(flags, len(summed))
     return summed
 
 
@@ -125,4 +133,6 @@ def _with_errors(results: Results, summed: pd.DataFrame, sums: pd.DataFrame) -> 
         results.prefix + suffix: np.append(exact.numbers(suffix), np.nan)[row]
         for suffix in ("estimate", *_ERRORS)
     }
-    return summed.assign(**values)
+    flags = {"suppressed": results.summed_as(summed, []).suppressed}
+    flags["incomplete"] = np.append(exact.flagged("incomplete"), True)[row]
+    return summed.assign(**values, **{results.prefix + "flag": flag_text(flags, len(summed))})

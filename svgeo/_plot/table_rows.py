@@ -40,7 +40,8 @@ def _evident_time_column(results: Results) -> str | None:
         try:
             if 1 < most == values.nunique():
                 codes = read_periods(values, name).codes
-                found += [name] * (row_codes(shapes, codes).max() + 1 == len(codes))
+                if row_codes(shapes, codes).max() + 1 == len(codes):
+                    found.append(name)
         except (InputError, TypeError):
             continue
     return found[0] if len(found) == 1 else None
@@ -70,7 +71,9 @@ def period_position(results: Results, periods: Periods, time: Any, column: Any =
     """The position of ``time``, or by default of the latest period in which the column has data."""
     if time is not None:
         return find_period(periods, time, "time")
-    known = periods.codes[results.series(column).notna().to_numpy()]
+    values = results.series(column)
+    is_withheld = results.suppressed & (results.suffix_of(values.name) == "direct")
+    known = periods.codes[values.notna().to_numpy() | is_withheld]
     return int(known.max()) if len(known) else len(periods.labels) - 1
 
 

@@ -20,7 +20,7 @@ from svgeo._plot.fitted_frame import Results
 from svgeo._plot.marks import Mark
 from svgeo._plot.quantity import is_rescaled
 from svgeo._plot.significance import check_test, not_significant
-from svgeo._plot.wording import ON_ESTIMATE_SCALE, title_of, unit_of
+from svgeo._plot.wording import ON_ESTIMATE_SCALE, notes_on, title_of, unit_of
 
 INSIGNIFICANT, SUPPRESSED = -2, -3
 MISSING_COLOUR = "#a8a8a8"
@@ -97,7 +97,7 @@ def column_theme(
     title = title_of(results, suffix) if suffix else str(series.name)
     if categorical or suffix in ("flag", "sampled", "reliable") or not holds_numbers(series):
         classes, codes = categorise(_categories(series, suffix), classing.cmap)
-        return Theme(title=title, classes=classes, codes=codes, notes=list(results.notes))
+        return Theme(title=title, classes=classes, codes=codes, notes=notes_on(results))
 
     values = as_floats(series)
     classes = _classes(results, suffix, values, classing, marking)
@@ -106,7 +106,7 @@ def column_theme(
         classes=classes,
         codes=codes_of(results, suffix, values, classes),
         unit=unit_of(results, suffix),
-        notes=list(results.notes),
+        notes=notes_on(results),
     )
     if suffix and suffix.startswith("beta_") and marking.significance is not None:
         term = suffix.removeprefix("beta_")
@@ -190,7 +190,7 @@ def comparison_themes(results: Results, classing: Classing, marking: Marking) ->
             codes=codes_of(results, suffix, values, classes),
             unit=unit_of(results, suffix),
             marks=marks.non_sampled(results),
-            notes=list(results.notes),
+            notes=notes_on(results),
         )
         for suffix, values in sides.items()
     ]

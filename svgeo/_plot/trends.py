@@ -19,7 +19,7 @@ from svgeo._plot.fitted_frame import Results
 from svgeo._plot.furniture import NOTE_SIZE, NOTE_STYLE, PLAIN, wrap
 from svgeo._plot.names import area_names
 from svgeo._plot.table_rows import area_codes, require_periods
-from svgeo._plot.wording import selection_notes, title_of, unit_of, with_selection
+from svgeo._plot.wording import notes_on, selection_notes, title_of, unit_of, with_selection
 
 MOST_AREAS = 36
 _ALL_UP_TO, _USUAL_AREAS = 12, 6
@@ -37,7 +37,7 @@ def trend_figure(
     periods: Any = results.periods
     grid, names = _rows_by_area(results, periods), np.array(area_names(results, name)[1])
     estimates = np.append(results.numbers("estimate"), np.nan)[grid]
-    notes = list(results.notes)
+    notes = notes_on(results)
     if areas is None:
         chosen = _usual_areas(np.where(results.forecast[grid], np.nan, estimates), periods, notes)
     else:

@@ -112,7 +112,13 @@ def _content(
 ) -> dict[str, Any]:
     classing, marking, _ = sort_options(options, len(results.frame))
     estimate = results.series(results.prefix + "estimate").name
-    suffixes = ["estimate", "direct", "cv", "benchmarked", "exceedance"]
+    suffixes = [
+        "estimate",
+        "direct",
+        *([] if results.change else ["cv"]),
+        "benchmarked",
+        "exceedance",
+    ]
     suffixes += ["rank", "prob_top", "prob_increase"]
     suffixes += [f"beta_{term}" for term in results.terms]
     first = results.series(column).name

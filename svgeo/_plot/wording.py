@@ -1,6 +1,8 @@
 """Word a map's title and the heading of its legend."""
 
-from svgeo._plot.digits import write
+import numpy as np
+
+from svgeo._plot.digits import count_of, write
 from svgeo._plot.fitted_frame import Results
 from svgeo._results import columns
 
@@ -48,6 +50,13 @@ def selection_notes(results: Results) -> list[str]:
     """Name the period and the stratum under a map whose title is the user's own."""
     parts = [f"period {results.period}" if results.period else None, results.stratum]
     return [f"Shown: {', '.join(filter(None, parts))}."] if any(parts) else []
+
+
+def notes_on(results: Results) -> list[str]:
+    """Say how the rows were made from a table, and whether any sum lacks some of its parts."""
+    partial = int((results.flagged("incomplete") & ~np.isnan(results.numbers("estimate"))).sum())
+    note = f"Incomplete: {count_of(partial, 'sum')} with a stratum or an area left out."
+    return [*results.notes, note] if partial else list(results.notes)
 
 
 def unit_of(results: Results, suffix: str | None, with_standard: bool = True) -> str:

@@ -66,7 +66,11 @@ def write_report(
     path, marking = _checked_path(location), Marking(cv_threshold=cv_threshold)
     results, is_fit = sources.get_rates(), sources.fit.results.answer is None
     results.series(results.prefix + "estimate")
-    mapped, areas = in_period(results, time), area_table(results, name, marking, time)
+    # The maps show the latest period with data, and leave forecasts to the section on trends.
+    mapped = in_period(
+        results, time, results.prefix + ("direct" if results.has("direct") else "estimate")
+    )
+    areas = area_table(results, name, marking, mapped.period)
     # The summary counts reliable areas by the threshold that the maps use.
     threshold = {} if cv_threshold in ("auto", None) else {"cv_threshold": cv_threshold}
     omitted: dict[str, list[str]] = {}
@@ -83,6 +87,8 @@ def write_report(
     add("Summary", lambda: sources.get_summary(**threshold)._repr_html_())
     parts["Standard"] = sections.standard(results)
     parts["Maps"] = "\n".join(sections.maps(mapped, cv_threshold))
+    if sources.fit.results.has("exceedance") and not results.has("exceedance"):
+        parts["Maps"] += markup.notice("Exceedance is not mapped: it was found for single strata.")
     if results.periods is not None and len(results.periods.labels) > 1:
         add("Trends", lambda: _trends(sources, results, name, cv_threshold))
         if is_fit:

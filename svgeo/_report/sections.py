@@ -85,7 +85,7 @@ def change(results: Results, name: Any) -> str:
         [
             markup.paragraph(_directions(results)),
             _map(results, "estimate", "auto", "The change in each area."),
-            markup.folded("The change in each area", area_table(results, name, Marking())),
+            markup.folded("Table of the changes", area_table(results, name, Marking())),
         ]
     )
 

@@ -7,9 +7,10 @@ from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
-from map_support import colours_of, key_of, with_results
+from map_support import colours_of, key_of, with_results, yearly_fit
 from svgeo import SvgeoWarning
 from svgeo._plot.qgis import default_style
 
@@ -90,12 +91,23 @@ def test_qgis_opens_the_geopackage_styled_and_described(frame, tmp_path):
     stacked = frame.iloc[[0, 1, 2, 3, 4, 5]].set_geometry(frame.geometry.array[[0, 2, 3, 4, 5, 0]])
     with pytest.warns(SvgeoWarning, match="hides 1 row"):
         stacked.svnef.to_file(paths[2])
+    change = with_results([0.5, 1.1], prob_increase=[0.001, 0.7])
+    years = yearly_fit().query("year < 2016").sample(frac=1, random_state=0)
+    dates = years.assign(year=pd.to_datetime(years["year"].astype(str)))
+    for name, table in (("change", change), ("years", years), ("dates", dates)):
+        paths.append(tmp_path / f"{name}.gpkg")
+        table.svnef.to_file(paths[-1])
     command = [SYSTEM_PYTHON, "-c", IN_QGIS, tmp_path / "profile", *paths]
     printed = subprocess.check_output(command, env=environment, text=True, timeout=120)
 
     key = key_of(frame.svnef.plot())
     expected = colours_of(frame.assign(sv_sampled=True).svnef.plot(cv_threshold=None), frame)
-    polygons, points, stack = json.loads(printed.splitlines()[-1])
+    polygons, points, stack, dotted, *tables = json.loads(printed.splitlines()[-1])
+    assert [len(set(map(tuple, patch))) > 1 for patch in dotted["patches"]] == [False, True]
+    latest = colours_of(years.svnef.plot(cv_threshold=None), years)
+    for table in tables:
+        assert table["legend"][0].startswith("Shown: period 2014")
+        assert all(list(c) in patch for c, patch in zip(latest, table["patches"], strict=True))
     assert stack["legend"][-1].startswith("Hidden: 1 row.")
     with pytest.warns(SvgeoWarning, match="hides 1 row"):
         last = colours_of(stacked.svnef.plot(), stacked)[-1]

@@ -15,7 +15,7 @@ import pytest
 import shapely
 from PIL import Image
 
-from map_support import AWKWARD_NAMES, key_of, small_fit, with_results
+from map_support import AWKWARD_NAMES, key_of, label_holds, small_fit, with_results, yearly_fit
 from support import FAMILIES, METHODS, fit_grid, grid_areas
 from svgeo import InputError, MissingExtraError, SvgeoWarning
 
@@ -190,6 +190,34 @@ def test_points_have_tooltips(page, show):
     frame.geometry = frame.centroid
     locate = show(frame.svnef.explore())
     assert tooltip_at(page, locate(*middles(frame)[1])) == ["Oban", "Estimate: 2"]
+
+
+def test_the_slider_moves_between_periods_on_one_set_of_shapes(page, show):
+    fit = yearly_fit().iloc[1:]  # The first area is absent in the first year.
+    locate = show(fit.svnef.explore(time=2014, cv_threshold=None))
+    assert page.locator("path.leaflet-interactive").count() == 16
+    assert page.inner_text(".svgeo-periods output") == "2014"
+    assert "per 1,000" in page.inner_text(".svgeo-legend")
+    key = key_of(next(a for a in fit.svnef.plot_periods().axes if a.get_legend()))
+    labels = {colour: label for label, colour in key.items()}
+    for year in (2011, 2010):
+        page.locator(".svgeo-periods input").press("ArrowLeft")
+        rows = fit[fit["year"] == year]
+        points = [locate(*middle) for middle in middles(rows)]
+        for (colour,), value in zip(colours_near(page, points), rows["sv_estimate"], strict=True):
+            assert label_holds(labels[colour], value)
+    name, estimate = tooltip_at(page, points[5])[:2]
+    assert name == f"{rows['name'].iloc[5]}, 2010"
+    assert float(estimate.split(": ")[1]) == pytest.approx(rows["sv_estimate"].iloc[5], rel=5e-3)
+    assert tooltip_at(page, locate(*middles(fit)[0]))[-1] == "No row in this period"
+
+
+def test_a_change_is_dotted_where_its_direction_is_uncertain(page, show):
+    frame = with_results([0.5, 1.1], prob_increase=[0.001, 0.7])
+    locate = show(frame.svnef.explore())
+    points = [locate(*middle) for middle in middles(frame)]
+    assert [len(found) > 1 for found in colours_near(page, points, reach=8)] == [False, True]
+    assert tooltip_at(page, points[1])[-1] == "Direction uncertain"
 
 
 def test_the_report_shows_everything_with_no_other_request(page, site):

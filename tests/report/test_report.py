@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from map_support import small_fit, with_results
+from map_support import small_fit, table_fit, with_results, yearly_fit
 from support import FAMILIES, METHODS, fit_grid, grid_areas
 from svgeo import InputError, SvgeoError, SvgeoWarning
 from svgeo._report import area_table, markup, sections
@@ -56,6 +56,52 @@ def test_every_family_and_method(family, method, tmp_path, monkeypatch, without_
     listed = [float(row[2].replace("\N{MINUS SIGN}", "-")) for row in rows]
     np.testing.assert_allclose(listed, fit["sv_estimate"], rtol=5e-3)
     assert rows[7][1] == "" and rows[7][-1].startswith("Not sampled")
+
+
+def report_of(frame, folder, **options):
+    page = frame.svnef.report(folder / "r.html", **options).read_text(encoding="utf-8")
+    assert "Not available" not in page
+    return page, re.findall("<h2>(.*?)</h2>", page)
+
+
+@pytest.mark.parametrize("standard", [None, "us2000"])
+def test_a_table_gains_its_standard_trends_and_change(standard, tmp_path, without_pictures):
+    fit = table_fit()
+    page, headings = report_of(fit, tmp_path, standard=standard)
+    assert headings[:5] == ["Summary", "Standard", "Maps", "Trends", "Change"]
+    assert ("US 2000" if standard else "No standard population") in section(page, "standard")
+    change = fit.svnef.change(2010, 2014, standard=standard, progress=False)
+    rose = (change["sv_prob_increase"] > 0.975).sum()
+    assert f"From 2010 to 2014, the value rose in {rose} " in section(page, "change")
+    rates = fit.svnef.aggregate("name", standard=standard, progress=False)
+    listed = {tuple(row[:2]): float(row[3]) for row in rows_of(section(page, "areas"))[1:]}
+    expected = rates.set_index(["name", rates["year"].astype(str)])["sv_estimate"].to_dict()
+    assert listed == pytest.approx(expected, rel=5e-3)
+
+
+def test_the_change_ends_at_the_last_period_with_data(tmp_path, without_pictures):
+    page, headings = report_of(yearly_fit(), tmp_path)
+    assert "From 2010 to 2014" in section(page, "change") and "Standard" not in headings
+
+
+@pytest.mark.parametrize(
+    ("question", "arguments", "column"),
+    [
+        ("standardize", ["who"], "CV (%)"),
+        ("aggregate", [], "Total"),
+        ("change", [2010, 2014], "P(increase)"),
+        ("rank", [3], "P(top 3)"),
+    ],
+)
+def test_an_answer_has_the_sections_that_suit_it(
+    question, arguments, column, tmp_path, without_pictures
+):
+    answer = getattr(table_fit().svnef, question)(*arguments, n=200, progress=False)
+    page, headings = report_of(answer, tmp_path)
+    trends = [] if question == "change" else ["Trends"]
+    assert headings == ["Summary", "Standard", "Maps", *trends, "Methods", "Areas"]
+    heads, *rows = rows_of(section(page, "areas"))
+    assert column in heads and len(rows) == len(answer)
 
 
 def test_the_methods_follow_the_options_of_the_fit(tmp_path, without_pictures):
