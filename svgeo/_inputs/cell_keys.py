@@ -18,7 +18,7 @@ from svgeo._inputs.totals import find_totals
 class CellKeys:
     """Arrays over the rows of a frame. On one map, each row is an area of its own."""
 
-    area: np.ndarray  # the first row of the same area
+    area: np.ndarray  # the row that stands for the area: its first one with a shape
     periods: Periods
     stratum: np.ndarray
     columns: dict[str, Categories]  # what they were read from
@@ -48,10 +48,11 @@ def key_labels(frame: pd.DataFrame, name: str, argument: str) -> Categories:
 
 
 def _areas(frame: pd.DataFrame, name: str, labels: Categories, shapes: np.ndarray) -> np.ndarray:
-    """A row without a shape is left as an area of its own, which gets no estimate."""
-    area, placed = np.arange(len(frame)), np.flatnonzero(shapes >= 0)
-    area[placed] = placed[first_rows(labels.codes[placed])]
-    differs = shapes != shapes[area]
+    """A row without a shape takes that of its area's other rows."""
+    order = np.argsort(shapes < 0, kind="stable")
+    area = np.empty_like(order)
+    area[order] = order[first_rows(labels.codes[order])]
+    differs = (shapes >= 0) & (shapes != shapes[area])
     if differs.any():
         names = [labels.labels[k] for k in np.unique(labels.codes[differs])]
         raise InputError(
@@ -95,8 +96,6 @@ def read_keys(frame: pd.DataFrame, call: Call, shapes: np.ndarray) -> CellKeys:
     else:
         columns[call.area] = key_labels(frame, call.area, "area")
         area = _areas(frame, call.area, columns[call.area], shapes)
-        if not call.needs_places:
-            area = first_rows(columns[call.area].codes)
     keys = CellKeys(area, periods, stratum, columns)
     _require_one_row_each(frame, keys, call)
     return keys

@@ -112,6 +112,13 @@ def _doubts(
             f"{expected[unlikely].min():,.0f} or more events would be expected. If it is simply "
             "missing, give suppressed= two columns of bounds that are blank there."
         )
+    unbounded = hidden & (events == 0)[level]
+    if unbounded.any():
+        notes.append(
+            f"No count above zero is published in the stratum of {name_rows(index, unbounded)}, "
+            "and its suppressed counts may all be zero. The data say only that its rates are low, "
+            "so its estimates can be far too small. Merge it with another stratum."
+        )
     if not (count[seen] == 0).any() and np.exp(-2 * expected[hidden & (low > 0)]).sum() > 5:
         notes.append(
             "No count of zero is published, although many cells are small enough to have one. If "

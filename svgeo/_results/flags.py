@@ -20,8 +20,8 @@ MEANINGS = {
     "sparse": "The local fit rests on very few areas, so its coefficients are unreliable and the "
     "estimate may follow the direct one. If there are many, try adaptive=True or "
     "method='multiscale'.",
-    "island": "Cut off from the other areas. They have no say in the bandwidth; where neighbours "
-    "are needed, the nearest areas serve.",
+    "island": "Cut off from the other areas. A method that needs neighbours uses the nearest "
+    "areas, and one that chooses a bandwidth does so without them.",
     "coincident": "At least as many areas share this location as the adaptive bandwidth counts, "
     "so the fit uses just those. Check for duplicated geometries, or use more neighbours.",
     "not_converged": "The local fit found no maximum, so the constant model's parameters are "

@@ -139,12 +139,19 @@ def _constraint(
             lacking = name_rows(frame.index, ~estimated[inputs.original])
             warn(f"{lacking} have no estimate, so no part in the target.")
     shares /= np.where(totals > 0, totals, 1)[regions.codes]
+    # Strata can differ a thousandfold in rate, so each takes a share in step with its own.
+    stratum, values = inputs.keys.stratum, np.where(estimated, model_values(frame, "estimate"), 0)
+    typical = np.bincount(stratum, values) / np.maximum(np.bincount(stratum, estimated), 1)
+    scale = (
+        inputs.call.reported.sampling_variance(typical, 1.0)[stratum] if inputs.call.strata else 1.0
+    )
     return Constraint(
         regions.codes,
         shares,
         (adjusted & ~inputs.controlled)[usable],
         None if goals is None else tuple(goals),
         ratio,
+        np.broadcast_to(scale, len(frame))[usable],
     )
 
 

@@ -94,7 +94,8 @@ def _with_geometry(
         return table
     rows = np.unique(first_rows(row_codes(unit, inputs.keys.area)))
     rows = rows[np.argsort(unit[rows], kind="stable")]
-    parts = np.split(np.asarray(geometry.array)[rows], np.cumsum(np.bincount(unit[rows]))[:-1])
+    areas = np.asarray(geometry.array)[inputs.keys.area[rows]]
+    parts = np.split(areas, np.cumsum(np.bincount(unit[rows]))[:-1])
     shapes = [p[0] if len(p) == 1 else shapely.union_all(shapely.make_valid(p)) for p in parts]
     table = table.assign(**{geometry.name: gpd.array.from_shapely(shapes, geometry.crs)})
     return gpd.GeoDataFrame(table, geometry=geometry.name)
@@ -161,11 +162,12 @@ def make_sums(
         / np.maximum(totals, 1e-300)[group]
     )
 
-    left_out = counted & ~used & ~alone
+    # A sum with no usable row at all is simply missing, as the fit has said already.
+    left_out = counted & ~used & ~alone & (np.bincount(target, estimated) > 0)[target]
     if left_out.any():
         notes.append(
             f"{name_rows(frame.index, left_out)} have no estimate or no size, so the sums leave "
-            "them out and are flagged 'incomplete'. Fill in what they lack, or pass weights=."
+            "them out and are flagged 'incomplete'. Fill in what they lack."
         )
     lacking = absent.any(axis=1) & ~absent.all(axis=1)
     if lacking.any():

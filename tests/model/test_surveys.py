@@ -178,7 +178,6 @@ def test_a_controlled_value_stays_exact(options):
     assert row["sv_estimate"] == row["y"] and row["sv_mse"] == 0
 
 
-@pytest.mark.filterwarnings("ignore:.*same geometry")
 @pytest.mark.parametrize("method", ["car", "sveb"])
 def test_shares_by_year_answer_questions_through_a_file(method, tmp_path):
     years = [weighted_survey(seed, 200, 0.3, 0.5, 0.1 + 0.1 * seed, side=5) for seed in (0, 1)]

@@ -180,7 +180,6 @@ def test_reliability_rules(fit):
     assert rates["sv_reliable"].tolist() == (events >= 40).tolist()
 
 
-@pytest.mark.filterwarnings("ignore:.*same geometry")
 def test_an_answer_survives_a_geopackage(fit, tmp_path):
     regions = fit.svnef.aggregate("half", "us2000", n=50)
     regions.svnef.to_file(tmp_path / "regions.gpkg")

@@ -167,7 +167,6 @@ def test_members_that_do_not_suit_a_table_say_why(table_fit):
         assert table_fit.svnef.compare(["constant"], n_splits=1)["error"].notna().all()
 
 
-@pytest.mark.filterwarnings("ignore:.*same geometry")
 @pytest.mark.parametrize("extension", ["gpkg", "parquet"])
 def test_a_stored_table_can_be_refitted(table_fit, extension, tmp_path):
     table_fit.svnef.to_file(tmp_path / f"fit.{extension}")
@@ -245,3 +244,35 @@ def test_overlapping_periods_get_a_warning():
     cells["year"] = [f"{year}-{year + 4}" for year in cells["year"]]
     with pytest.warns(SvgeoWarning, match="overlap.*too narrow"):
         fit_table(cells)
+
+
+def test_a_benchmark_does_not_swamp_a_stratum_with_a_low_rate():
+    cells = long_table(size=30)
+    young = cells["age"] == "35-44"
+    fit = fit_table(cells.assign(n=cells["n"] * np.where(young, 100, 1)), method="constant")
+    events = (fit["sv_estimate"] * fit["n"]).groupby(fit["year"]).sum()
+    adjusted = fit.svnef.benchmark(targets=1.02 * events / fit.groupby("year")["n"].sum())
+    assert (adjusted["sv_benchmarked"] / fit["sv_estimate"]).between(1, 1.3).all()
+
+
+def test_a_period_with_no_events_is_named_and_the_rest_are_fitted():
+    cells = long_table()
+    with pytest.warns(SvgeoWarning, match="In 2011: Nothing can be fitted: every count is zero"):
+        fit = fit_table(cells.assign(y=cells["y"].where(cells["year"] != 2011, 0)), method="sveb")
+    assert fit.svnef.aggregate(n=50)["sv_estimate"].isna().tolist() == [False, True, False]
+
+
+def test_a_row_without_geometry_takes_that_of_its_area():
+    cells = long_table()
+    fit = fit_table(
+        cells.set_geometry(cells.geometry.where(cells.index % 9 > 2)), method="multiscale"
+    )
+    np.testing.assert_allclose(fit[RESULTS], fit_table(cells, method="multiscale")[RESULTS])
+    assert fit.svnef.standardize("who", n=50).geometry.notna().all()
+
+
+def test_a_stratum_that_is_wholly_hidden_gets_a_warning():
+    with pytest.warns(SvgeoWarning, match="No count above zero is published in the stratum of 108"):
+        cells = long_table(size=0.5)
+        highest = cells.loc[cells["age"] == "35-44", "y"].max()
+        fit_table(hide(cells, low=0, high=highest), suppressed=(0, highest), method="constant")

@@ -62,9 +62,11 @@ def _rate_base(response: np.ndarray, size: np.ndarray) -> int | None:
     return None
 
 
-def _ignores_size(response: np.ndarray, size: np.ndarray) -> bool:
+def _ignores_size(response: np.ndarray, size: np.ndarray, group: np.ndarray) -> bool:
     """Whether large areas have no more events than small ones, as is true of a rate."""
-    count, size = np.log(response), np.log(size)
+    # Only within a period and stratum: the young are many, and have few deaths.
+    members = np.maximum(np.bincount(group), 1)
+    count, size = (v - (np.bincount(group, v) / members)[group] for v in np.log([response, size]))
     if len(count) < 20 or size.std() < 0.4 or np.median(response) < 5:
         return False
     slope = np.cov(count, size)[0, 1] / size.var(ddof=1)
@@ -83,7 +85,7 @@ def _check_is_count(given: Reported) -> None:
     if base is not None or (fractional.mean() > 0.5 and response.max() <= 1):
         per = f" and divide by {base:,}" if base and base > 1 else ""
         raise InputError(f"{is_rate} {fix}{per}.")
-    if _ignores_size(response, size):
+    if _ignores_size(response, size, given.group[given.response > 0]):
         given.notes.append(
             f"{is_rate} It does not grow with {given.size_label}, as a count would. If it is a "
             f"rate, every estimate is wrong. {fix} and divide by the rate's base, such as 100,000."

@@ -14,6 +14,7 @@ class Constraint:
     adjusted: np.ndarray  # which areas may move
     targets: tuple[float, ...] | None  # by region; None is the direct estimates' weighted mean
     ratio: bool
+    scale: np.ndarray  # a row's share of an added gap is its weight times this
 
     def region_means(self, values: np.ndarray) -> np.ndarray:
         terms = np.where(self.weights > 0, self.weights * values, 0.0)
@@ -24,7 +25,7 @@ class Constraint:
         current = self.region_means(estimate)
         targets = self.region_means(direct) if self.targets is None else np.array(self.targets)
         gap = targets - current
-        share = np.where(self.adjusted, estimate if self.ratio else self.weights, 0.0)
+        share = np.where(self.adjusted, estimate if self.ratio else self.weights * self.scale, 0.0)
         base = self.region_means(share)
         change = np.divide(gap, base, out=np.zeros(len(gap)), where=base != 0)
         return estimate + share * change[self.region]

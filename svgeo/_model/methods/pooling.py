@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr
 
+from svgeo._errors import InputError
 from svgeo._model.families import Family
 from svgeo._model.hidden_counts import hidden_count
 from svgeo._model.local.breakdown import Breakdown
@@ -27,6 +28,8 @@ def _stratum_effects(given: Observations, area: np.ndarray, within: np.ndarray) 
     family, seen, count = given.family, given.n > 0, area.max() + 1
     x, n, at, hidden = within[seen], given.n[seen], area[seen], given.hidden[seen]
     response, low, high = given.response[seen], given.low[seen][hidden], given.high[seen][hidden]
+    if not family.informative(response, n).any():
+        raise InputError(f"Nothing can be fitted: {family.uninformative}.")
     unit, rough = family.eta_unit(response, n), family.link(family.rough_mean(response, n))
     centre, ridge = np.median(rough), np.eye(x.shape[1]) / (_LEVEL_SD * unit) ** 2
     beta = np.linalg.solve(x.T @ x / unit**2 + ridge, x.T @ (rough - centre) / unit**2)
