@@ -276,3 +276,18 @@ def test_a_stratum_that_is_wholly_hidden_gets_a_warning():
         cells = long_table(size=0.5)
         highest = cells.loc[cells["age"] == "35-44", "y"].max()
         fit_table(hide(cells, low=0, high=highest), suppressed=(0, highest), method="constant")
+
+
+def test_terms_that_add_up_to_one_get_the_intercept_back():
+    usual, means = (fit_table(long_table(), formula=f"y ~ {start} + half") for start in "10")
+    np.testing.assert_allclose(means[RESULTS], usual[RESULTS], rtol=1e-3)
+    for kind in ("beta", "se"):
+        np.testing.assert_allclose(
+            means[f"sv_{kind}_half_east"], usual[f"sv_{kind}_intercept"], 1e-3
+        )
+
+
+def test_a_table_beyond_the_limit_is_refused(monkeypatch):
+    monkeypatch.setattr("svgeo._model.methods.car.whole_table.MAX_CELLS", 323)
+    with pytest.raises(InputError, match="36 areas, 3 periods and 3 strata.*up to 323"):
+        fit_table(long_table())

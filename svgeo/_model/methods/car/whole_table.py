@@ -3,6 +3,8 @@
 import numpy as np
 
 from svgeo._engine.runner import Runner
+from svgeo._errors import InputError
+from svgeo._limits import MAX_CELLS, MAX_LEVELS
 from svgeo._model.graph import connect
 from svgeo._model.methods.car.spacetime import Cells, fit_cells
 from svgeo._model.observations import Geography, Observations
@@ -10,15 +12,39 @@ from svgeo._model.options import Options
 from svgeo._model.posterior import Fit, Posterior
 
 
-def _has_intercept(given: Observations) -> bool:
-    return given.terms[:1] == ("intercept",)
+def _covariates(given: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """The design without its intercept, and the user's coefficients as weights on the model's.
+
+    The levels always hold an intercept. If the user's terms add up to one, as in ``0 + C(sex)``,
+    one term is dropped, and the intercept is handed back to them all.
+    """
+    design, count = given.design, len(given.terms)
+    if given.terms[0] == "intercept":
+        return design[:, 1:], np.eye(count)
+    seen = design[given.n > 0]
+    to_one = np.linalg.lstsq(seen, np.ones(len(seen)), rcond=None)[0]
+    if np.abs(seen @ to_one - 1).max() > 1e-8:
+        return design, np.eye(count + 1)[1:]
+    kept = np.arange(count) != np.argmax(np.abs(to_one * seen).max(axis=0))
+    return design[:, kept], np.column_stack([to_one, np.eye(count)[:, kept]])
+
+
+def _require_within_limits(n_areas: int, n_periods: int, n_strata: int) -> None:
+    if n_areas * n_periods * n_strata > MAX_CELLS or n_periods * n_strata > MAX_LEVELS:
+        raise InputError(
+            f"The table spans {n_areas:,} areas, {n_periods:,} periods and {n_strata:,} strata. "
+            f"method='car' takes up to {MAX_CELLS:,} such cells, counting those without a row, and "
+            f"{MAX_LEVELS:,} periods times strata. Merge periods or strata, or fit it by region."
+        )
 
 
 def cells_of(given: Observations, geography: Geography) -> tuple[Cells, np.ndarray]:
     """The model's input, and which rows lie in an area that was joined to the map."""
     areas, area = np.unique(given.area, return_inverse=True)
     periods, period = np.unique(given.period, return_inverse=True)
-    places = geography.take(areas)
+    strata, stratum = np.unique(given.stratum, return_inverse=True)
+    _require_within_limits(len(areas), len(periods), len(strata))
+    places, (design, reported) = geography.take(areas), _covariates(given)
     adjacency, joined = connect(places.contiguity, places.points)
     low, high = (np.where(given.hidden, ends, np.nan) for ends in (given.low, given.high))
     cells = Cells(
@@ -27,12 +53,13 @@ def cells_of(given: Observations, geography: Geography) -> tuple[Cells, np.ndarr
         given.n,
         low,
         high,
-        given.design[:, int(_has_intercept(given)) :],
+        design,
         area,
         period,
-        np.unique(given.stratum, return_inverse=True)[1],
+        stratum,
         np.array(given.times)[periods],
         adjacency,
+        reported,
     )
     return cells, joined[area] & (places.contiguity.nnz > 0)
 
@@ -40,9 +67,8 @@ def cells_of(given: Observations, geography: Geography) -> tuple[Cells, np.ndarr
 def fit_table(given: Observations, geography: Geography, options: Options, runner: Runner) -> Fit:
     cells, joined = cells_of(given, geography)
     found = fit_cells(cells, runner, options.state.get("variances"))
-    family, count, start = given.family, len(given.n), int(not _has_intercept(given))
-    beta = np.r_[found.intercept, found.coefficients][start:]
-    se = np.sqrt(np.r_[found.intercept_variance, found.coefficient_variances][start:])
+    family, count = given.family, len(given.n)
+    beta, se = found.coefficients, np.sqrt(found.coefficient_variances)
     tau = family.tau_for(found.prior_mean, found.prior_variance)
     return Fit(
         posterior=Posterior(family, found.mean, found.interval_variance),

@@ -33,6 +33,9 @@ class Cells:
     times: np.ndarray
     #: A symmetric sparse matrix over the areas, which connects them all.
     adjacency: Any
+    #: The coefficients to report, as rows of weights on the intercept and the design's columns.
+    #: By default they are those of the design.
+    reported: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -134,7 +134,9 @@ def fit_cells(cells: Cells, runner: Runner, state: State | None = None) -> CellP
         model.prepare_for(state["n_points"])
         proposal = Proposal.from_list(state["parts"])
         points = proposal.points(state["n_points"], model.parts.prior_means)
-        shared = model, settled, _coefficient_reader(table)
+        weights = np.eye(cells.design.shape[1] + 1)
+        weights = weights if cells.reported is None else np.vstack([weights[:1], cells.reported])
+        shared = model, settled, weights @ _coefficient_reader(table)
         results = runner.map(_at_point, shared, list(points.sd), quick=table.size < _QUICK_BELOW)
         for log_ratio, sd, point in zip(points.log_ratio, points.sd, results, strict=True):
             average.add(log_ratio, sd, point)
@@ -156,7 +158,7 @@ def fit_cells(cells: Cells, runner: Runner, state: State | None = None) -> CellP
         prior_mean=prior.mean[table.place] + unknown,
         prior_variance=prior.variance[table.place] + unknown,
         log_density=table.on_grid(average.log_density).ravel()[table.place],
-        coefficients=average.coefficients.mean[1:],
+        coefficients=average.coefficients.mean[1:] + table.offset * weights[1:, 0],
         coefficient_variances=average.coefficients.variance[1:],
         confounded=table.confounded,
         intercept=float(table.offset + average.coefficients.mean[0]),

@@ -1,0 +1,88 @@
+"""The long tables that the studies of periods share, and their one call to the model."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from svgeo._geography.contiguity import contiguity
+from svgeo._model.families import family_named
+from svgeo._model.graph import connect
+from svgeo._model.methods.car.spacetime import Cells
+
+# The map, the table, its count, its size and its strata.
+SERIES = {
+    "Michigan": ("michigan_counties", "michigan_heart_deaths", "deaths", "pop", ["age"]),
+    "Ohio": ("ohio_counties", "ohio_lung_deaths", "deaths", "pop", ["sex", "race"]),
+    "Glasgow": ("glasgow_zones", "glasgow_admissions", "observed", "expected", []),
+}
+
+
+class Series(NamedTuple):
+    """A map, and a table with the columns area (a row of the map), time, stratum, y and n.
+
+    A suppressed count is blank, and a row with no data has n = 0.
+    """
+
+    areas: gpd.GeoDataFrame
+    table: pd.DataFrame
+    family: str = "poisson"
+    covariates: tuple[str, ...] = ()
+    suppressed: tuple[float, float] = (np.nan, np.nan)
+
+
+def read_series(folder: Path, name: str) -> Series:
+    map_name, table_name, count, size, strata = SERIES[name]
+    areas = gpd.read_file(folder / f"{map_name}.gpkg")
+    rows = pd.read_csv(folder / f"{table_name}.csv", dtype={"id": str})
+    columns = {
+        "area": pd.Index(areas["id"].astype(str)).get_indexer(rows["id"]),
+        "time": rows["year"],
+        "stratum": rows.groupby(strata).ngroup() if strata else 0,
+        "y": rows[count].astype(float),
+        "n": rows[size].astype(float),
+    }
+    return Series(areas, rows.assign(**columns))
+
+
+def hide(series: Series, low: int, high: int) -> Series:
+    y = series.table["y"]
+    table = series.table.assign(y=y.mask(y.between(low, high)))
+    return series._replace(table=table, suppressed=(low, high))
+
+
+def as_cells(series: Series) -> Cells:
+    table, centres = series.table, series.areas.geometry.representative_point()
+    adjacency, _ = connect(contiguity(series.areas, None), np.c_[centres.x, centres.y])
+    times, period = np.unique(table["time"], return_inverse=True)
+    low, high = (np.where(table["y"].isna(), bound, np.nan) for bound in series.suppressed)
+    return Cells(
+        family_named(series.family),
+        table["y"].to_numpy(float),
+        table["n"].to_numpy(float),
+        low,
+        high,
+        table[list(series.covariates)].to_numpy(float),
+        table["area"].to_numpy(),
+        period,
+        table["stratum"].to_numpy(),
+        times.astype(float),
+        adjacency,
+    )
+
+
+def fit_series(series: Series, **options: Any) -> gpd.GeoDataFrame:
+    cells = series.areas[[series.areas.geometry.name]].iloc[series.table["area"]]
+    cells = cells.set_axis(series.table.index).join(series.table)
+    return cells.svnef.fit(
+        " + ".join(["y ~ 1", *series.covariates]),
+        family=series.family,
+        exposure="n",
+        area="area",
+        time="time",
+        strata="stratum" if series.table["stratum"].nunique() > 1 else None,
+        suppressed=None if np.isnan(series.suppressed[0]) else series.suppressed,
+        **{"n_jobs": 1, "progress": False} | options,
+    )
