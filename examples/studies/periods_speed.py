@@ -2,7 +2,8 @@
 
     python periods_speed.py ../shared/data/us_county_homicides.gpkg [--large]
 
-Each size runs in a fresh process, and times are CPU seconds on one thread.
+Each size runs in a fresh process, and times are CPU seconds on one thread. The last column is the
+time of aggregate, change and rank over that of the fit.
 """
 
 import argparse
@@ -86,9 +87,7 @@ def main() -> None:
     arguments = parser.parse_args()
     sizes = [(8000, 25, 6)] if arguments.large else [(None, t, 1) for t in arguments.periods]
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    print(
-        "| areas x periods x strata | seconds | single-year fits | added MB | aggregate, change, rank over the fit |"
-    )
+    print("| areas x periods x strata | seconds | single-year fits | added MB | questions |")
     print("|---|---|---|---|---|")
     for size in sizes:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

@@ -21,7 +21,7 @@ class QuestionMethods(FrameHolder):
         from svgeo._limits import MAX_BOOT
         from svgeo._tasks.draws import start_drawing
 
-        n, seed = whole_number("n", n, fewest, MAX_BOOT), checked_seed(seed)
+        n, seed = None if n is None else whole_number("n", n, fewest, MAX_BOOT), checked_seed(seed)
         with make_runner(*running) as runner:
             yield start_drawing(self._frame, n, seed, graph, runner)
 
@@ -30,7 +30,7 @@ class QuestionMethods(FrameHolder):
         standard: Any,
         *,
         weights: Any = None,
-        n: int = 1000,
+        n: int | None = None,
         seed: int = 0,
         graph: Any = None,
         n_jobs: int | None = None,
@@ -51,7 +51,8 @@ class QuestionMethods(FrameHolder):
             Each row's population. The default is the exposure or the trials. A survey fit needs
             it wherever rows are combined.
         n, seed : int
-            Number of joint draws, 1,000 by default, and the seed of their random numbers.
+            Number of joint draws, and the seed of their random numbers. The default is 1,000
+            draws, or 400 for a fit of over 20,000 rows.
         graph : libpysal.graph.Graph
             The graph of the fit, if it had one.
         n_jobs, client, progress
@@ -87,7 +88,7 @@ class QuestionMethods(FrameHolder):
         standard: Any = None,
         weights: Any = None,
         *,
-        n: int = 1000,
+        n: int | None = None,
         seed: int = 0,
         graph: Any = None,
         n_jobs: int | None = None,
@@ -110,7 +111,8 @@ class QuestionMethods(FrameHolder):
             Each row's population. The default is the exposure or the trials. A survey fit needs
             it wherever rows are combined.
         n, seed : int
-            Number of joint draws, 1,000 by default, and the seed of their random numbers.
+            Number of joint draws, and the seed of their random numbers. The default is 1,000
+            draws, or 400 for a fit of over 20,000 rows.
         graph : libpysal.graph.Graph
             The graph of the fit, if it had one.
         n_jobs, client, progress
@@ -146,7 +148,7 @@ class QuestionMethods(FrameHolder):
         how: str = "ratio",
         *,
         weights: Any = None,
-        n: int = 1000,
+        n: int | None = None,
         seed: int = 0,
         graph: Any = None,
         n_jobs: int | None = None,
@@ -170,7 +172,8 @@ class QuestionMethods(FrameHolder):
             Each row's population. The default is the exposure or the trials. A survey fit needs
             it wherever rows are combined.
         n, seed : int
-            Number of joint draws, 1,000 by default, and the seed of their random numbers.
+            Number of joint draws, and the seed of their random numbers. The default is 1,000
+            draws, or 400 for a fit of over 20,000 rows.
         graph : libpysal.graph.Graph
             The graph of the fit, if it had one.
         n_jobs, client, progress
@@ -208,7 +211,7 @@ class QuestionMethods(FrameHolder):
         standard: Any = None,
         *,
         weights: Any = None,
-        n: int = 1000,
+        n: int | None = None,
         seed: int = 0,
         graph: Any = None,
         n_jobs: int | None = None,
@@ -230,7 +233,8 @@ class QuestionMethods(FrameHolder):
             Each row's population. The default is the exposure or the trials. A survey fit needs
             it wherever rows are combined.
         n, seed : int
-            Number of joint draws, 1,000 by default, and the seed of their random numbers.
+            Number of joint draws, and the seed of their random numbers. The default is 1,000
+            draws, or 400 for a fit of over 20,000 rows.
         graph : libpysal.graph.Graph
             The graph of the fit, if it had one.
         n_jobs, client, progress

@@ -46,10 +46,12 @@ class Drawing:
 
 
 def start_drawing(
-    frame: pd.DataFrame, n_draws: int, seed: int, graph: Any, runner: Runner
+    frame: pd.DataFrame, n_draws: int | None, seed: int, graph: Any, runner: Runner
 ) -> Drawing:
     inputs = restore_inputs(frame, graph, needs_graph=True)
     check_unedited(frame, computing=True)
+    # On a large table the draws would otherwise cost more than the fit.
+    n_draws = n_draws or (1000 if len(frame) <= 20_000 else 400)
     return Drawing(frame, inputs, stored_posterior(frame), n_draws, seed, runner)
 
 

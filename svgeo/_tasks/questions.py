@@ -106,7 +106,7 @@ def standardize(drawing: Drawing, standard: Any, weights: Any) -> pd.DataFrame:
 
 def sum_strata(frame: pd.DataFrame, runner: Runner, graph: Any = None) -> pd.DataFrame:
     """Each area in each period, with its strata summed by their own sizes."""
-    drawing = start_drawing(frame, 1000, 0, graph, runner)
+    drawing = start_drawing(frame, None, 0, graph, runner)
     sums = _sums(drawing)
     columns = _rate_columns(drawing, sums, _posterior(drawing, sums.rates))
     return _answer_by_period(drawing, sums, columns, question="aggregate")

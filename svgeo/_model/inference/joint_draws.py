@@ -109,16 +109,23 @@ def rank_draws(
 ) -> Ranks:
     """Rank each draw within each set of ``rivals``. Only the tails of a row's ranks are kept."""
     tail, in_top = int((1 - level) / 2 * n_draws) + 1, np.zeros(1)
-    kept: list[np.ndarray] = []
+    waiting: list[np.ndarray] = []
+
+    def tails() -> np.ndarray:
+        ordered = np.concatenate(waiting, axis=1)
+        ordered.sort(axis=1)
+        return ordered if ordered.shape[1] <= 2 * tail else ordered[:, np.r_[:tail, -tail:0]]
+
     for block in sums:
         ranks = np.zeros(block.shape, np.int32)
         for rows in rivals:
-            order = np.argsort(-np.ascontiguousarray(block[rows].T), axis=1)
-            ranks[rows[order], np.arange(len(order))[:, None]] = np.arange(1, len(rows) + 1)
+            order = np.argsort(-block[rows].T.copy(), axis=1)
+            places = np.empty(order.shape, np.int32)
+            np.put_along_axis(places, order, np.arange(1, len(rows) + 1, dtype=np.int32), axis=1)
+            ranks[rows] = places.T
         in_top = in_top + (ranks <= top).sum(axis=1)
-        kept.append(ranks)
-        if sum(part.shape[1] for part in kept) > 6 * tail:
-            ordered = np.sort(np.hstack(kept), axis=1)
-            kept = [ordered[:, :tail].copy(), ordered[:, -tail:].copy()]
-    ordered = np.sort(np.hstack(kept), axis=1)
-    return Ranks(ordered[:, tail - 1], ordered[:, -tail], in_top / n_draws)
+        waiting.append(ranks)
+        if sum(part.shape[1] for part in waiting) > 8 * tail:
+            waiting = [tails()]
+    ends = tails()
+    return Ranks(ends[:, tail - 1], ends[:, -tail], in_top / n_draws)
