@@ -55,3 +55,25 @@ def test_a_record_from_a_newer_version_is_refused(fit):
     fit.attrs["svnef"]["format_version"] = FORMAT_VERSION + 1
     with pytest.raises(svgeo.InputError, match="newer svgeo"):
         _ = fit.svnef.model
+
+
+def test_a_version_2_geopackage_opens_whole():
+    """The file holds a fit by year and age with suppressed counts, and an answer to a question.
+
+    It was written with format version 2, and is never regenerated.
+    """
+    path = ROOT / "tests" / "data" / "format_version_2.gpkg"
+    cells, regions = (svgeo.read_file(path, layer) for layer in ("cells", "regions"))
+    model = cells.svnef.model
+    assert cells.attrs["svnef"]["format_version"] == 2
+    assert (model.area, model.time, model.strata) == ("name", "year", ("age",))
+    assert (model.periods, model.suppressed, model.per) == (("2010", "2011", "2013"), (1, 4), 1000)
+    assert cells["sv_flag"].str.contains("suppressed").equals(cells["y"] == "Suppressed")
+    assert "edited" not in str(cells.svnef.summary())
+    assert "US 2000 standard population, ages 35 to 54" in str(regions.svnef.summary())
+    # The stored inputs and variances still refit, and give the stored answer again.
+    again = cells.svnef.aggregate("half", "us2000")
+    np.testing.assert_allclose(again["sv_estimate"], regions["sv_estimate"])
+    np.testing.assert_allclose(again["sv_rmse"], regions["sv_rmse"], rtol=0.1)
+    predicted = cells.svnef.predict(cells.head(3)[["name", "year", "age", "x", "geometry"]])
+    np.testing.assert_allclose(predicted["sv_estimate"], cells["sv_estimate"].head(3), rtol=0.01)
