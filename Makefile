@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint paper accuracy benchmark
+.PHONY: demo test lint docs figures paper accuracy benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,14 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+	@echo "Open site/index.html. To use its search, run $(BIN)/mkdocs serve instead."
+
+# Run the manual's code again, to refresh the output and the figures in its pages.
+figures: $(VENV)/.dev
+	$(BIN)/python docs/tools/run_pages.py $(ARGS)
 
 # The long studies. Pass their options as ARGS="--quick".
 paper: $(VENV)/.dev

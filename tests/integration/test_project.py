@@ -2,7 +2,11 @@
 
 import ast
 import doctest
+import inspect
 import re
+import shutil
+import subprocess
+import sys
 
 import matplotlib.pyplot as plt
 import nbformat
@@ -16,8 +20,11 @@ import benchmark
 import demo
 import reproduce_paper
 import svgeo
+from data import simulate
+from run_pages import PAGES, run_page
 from support import ROOT, shared_file
 from svgeo._accessor import SvnefAccessor
+from svgeo._results.columns import CORE, OPTIONAL
 from svgeo._results.flags import MEANINGS
 
 LAYERS = [
@@ -35,8 +42,9 @@ LAYERS = [
     "_tasks",
     "_accessor",
 ]
+WARNINGS_ON_PURPOSE = {"north_carolina_binomial": 1, "survey_shares_and_means": 1}
+DATA = ROOT / "examples" / "data"
 MEMBERS = [name for name in dir(SvnefAccessor) if not name.startswith("_")]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.fixture(autouse=True)
@@ -74,6 +82,9 @@ def test_public_names_are_deliberate_and_documented():
     }
     reference = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in [*public, *MEMBERS] if name not in reference] == []
+    arguments = list(inspect.signature(SvnefAccessor.fit).parameters)[1:]
+    columns = [f"sv_{suffix}" for suffix in CORE | OPTIONAL]
+    assert [name for name in arguments + columns if not re.search(rf"\b{name}\b", reference)] == []
     assert [w for w in MEANINGS if f"`{w}`" not in (ROOT / "docs" / "inputs.md").read_text()] == []
 
 
@@ -92,21 +103,52 @@ def test_docstring_examples_run(member, fit, scotland):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_pages_run_and_their_links_resolve(page):
-    text, names = page.read_text(), {}
-    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(code, names)
+def test_pages_run_and_their_links_resolve(page, tmp_path):
+    text = run_page(page, figures=tmp_path)
+    assert "```text\n```" not in text
+    drawn = {path.name for path in tmp_path.glob("*.png")}
+    assert drawn == set(re.findall(r"\]\(figures/(.*?)\)", text))
     links = re.findall(r"\]\((?!http|#)([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_notebooks_run_in_a_kernel(path, monkeypatch):
+def test_the_site_builds_with_its_reference_and_needs_no_network(tmp_path):
+    command = ["mkdocs", "build", "--strict", "-f", ROOT / "mkdocs.yml", "-d", tmp_path]
+    built = subprocess.run([sys.executable, "-m", *command], capture_output=True, text=True)
+    assert built.returncode == 0, built.stderr
+    reference = (tmp_path / "reference.html").read_text()
+    assert [name for name in MEMBERS if f'SvnefAccessor.{name}"' not in reference] == []
+    assert ":meth:" not in reference
+    for page in tmp_path.rglob("*.html"):
+        assert not re.search(r'<(script|link|img)[^>]*(src|href)="(http|//)', page.read_text()), (
+            page
+        )
+
+
+def test_the_simulated_tables_come_from_their_script(tmp_path):
+    simulate.main(tmp_path)
+    for name, separator in (("simulated_deaths.txt", "\t"), ("simulated_survey.csv", ",")):
+        made, kept = (pd.read_csv(f / name, sep=separator) for f in (tmp_path, DATA))
+        # NumPy may change its random streams, so the values themselves are not compared.
+        assert made.shape == kept.shape and made.dtypes.equals(kept.dtypes)
+
+
+def test_notebooks_run_in_a_kernel(monkeypatch):
+    """They share one kernel, cleared between them, because starting one takes so long."""
     monkeypatch.delenv("MPLBACKEND")
-    notebook = NotebookClient(nbformat.read(path, 4), timeout=300).execute()
-    outputs = [out for cell in notebook.cells for out in cell.get("outputs", [])]
-    assert any("image/png" in out.get("data", {}) for out in outputs)
-    assert any("svgeo-summary" in out.get("data", {}).get("text/html", "") for out in outputs)
+    shutil.copytree(DATA, "data")
+    notebooks = {p.stem: nbformat.read(p, 4) for p in sorted((ROOT / "examples").glob("*.ipynb"))}
+    joined = nbformat.v4.new_notebook()
+    for notebook in notebooks.values():
+        joined.cells += [nbformat.v4.new_code_cell("%reset -f"), *notebook.cells]
+    NotebookClient(joined, timeout=300).execute()
+    for name, notebook in notebooks.items():
+        outputs = [out for cell in notebook.cells for out in cell.get("outputs", [])]
+        shown = [out.get("data", {}) for out in outputs]
+        assert any("image/png" in data for data in shown), name
+        assert any("svgeo-summary" in data.get("text/html", "") for data in shown), name
+        warnings = sum(out.get("text", "").count("SvgeoWarning") for out in outputs)
+        assert warnings == WARNINGS_ON_PURPOSE.get(name, 0), name
 
 
 def test_the_demo(tmp_path, capsys):
