@@ -1,6 +1,5 @@
 """A Griffe extension that shows NumPy-style docstrings in the site as Sphinx would."""
 
-import html
 import re
 from itertools import groupby
 
@@ -29,7 +28,7 @@ def _joined(entries: list, text: str) -> list:
         first, *others = group
         first.name = ", ".join(entry.name for entry in (first, *others))
         typed = re.search(rf"^{re.escape(first.name)} : (.+)", text, re.MULTILINE)
-        first.annotation = html.escape(typed[1]) if typed else None
+        first.annotation = typed[1] if typed else None
         first.value = None  # The signature and the description give the default.
         joined.append(first)
     return joined

@@ -118,7 +118,7 @@ def test_the_site_builds_with_its_reference_and_needs_no_network(tmp_path):
     assert built.returncode == 0, built.stderr
     reference = (tmp_path / "reference.html").read_text()
     assert [name for name in MEMBERS if f'SvnefAccessor.{name}"' not in reference] == []
-    assert ":meth:" not in reference
+    assert ":meth:" not in reference and "&amp;" not in reference
     for page in tmp_path.rglob("*.html"):
         assert not re.search(r'<(script|link|img)[^>]*(src|href)="(http|//)', page.read_text()), (
             page
