@@ -146,6 +146,7 @@ class QuestionMethods(UncertaintyMethods):
             Two values of the fit's ``time`` column.
         by : column name or a list of them, Series or array
             The regions to combine the areas into. By default each area has a row.
+            An empty list gives the whole map.
         standard : {"us2000", "europe2013", "who"} or mapping
             A standard population, as in :meth:`standardize`. By default the strata are summed
             with their own sizes.

@@ -18,7 +18,7 @@ def name_of(results: Results, suffix: str) -> str:
         return str(columns.describe(f"{kind}_{results.term_label(term)}"))
     words, answer = str(columns.describe(suffix)), results.answer
     if suffix == "exceedance" and results.threshold is not None:
-        return words.replace("the threshold", write(results.threshold))
+        return words.replace("the threshold", write(float(f"{results.threshold:.6g}")))
     if suffix in ("lower", "upper"):
         return words.replace("interval", results.interval_label.lower())
     if suffix == "prob_top" and answer and answer.top:

@@ -200,7 +200,8 @@ def _answer_facts(frame: pd.DataFrame, model: Model, answer: Answer) -> Table:
 
 def _range_table(frame: pd.DataFrame, model: Model) -> Table:
     table = [["Column", "min", "25%", "median", "75%", "max"]]
-    for suffix in ("direct", "estimate", "rmse"):
+    suffixes = ("direct", "estimate", "rmse", "total", "prob_increase", "rank_lower", "rank_upper")
+    for suffix in (suffix for suffix in suffixes if model.prefix + suffix in frame.columns):
         values = pd.Series(result_values(frame, model.prefix, suffix))
         table.append(
             [model.prefix + suffix, *map(write_number, values.quantile([0, 0.25, 0.5, 0.75, 1]))]

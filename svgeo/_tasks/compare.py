@@ -10,7 +10,7 @@ from svgeo._engine.runner import Runner
 from svgeo._errors import InputError, choose, warn
 from svgeo._inputs.model_input import model_input
 from svgeo._inputs.rows import Inputs
-from svgeo._model.inference.thinning import Rival, Study, thinning_errors
+from svgeo._model.inference.thinning import Errors, Rival, Study, thinning_errors
 from svgeo._model.methods import BASELINE, METHODS
 from svgeo._model.options import Options
 from svgeo._results import record
@@ -66,6 +66,8 @@ def compare(
     given = model_input(frame, inputs, with_neighbours=needs_links)
     study = Study(*given, rivals, share, model.seed if seed is None else seed)
     errors = thinning_errors(study, n_splits or int(np.clip(6000 // len(frame), 2, 30)), runner)
+    if model.transform is None:
+        errors = Errors(*(part * model.per**2 for part in errors))
     total, best = errors.total, int(np.argmin(errors.total))
     gap, gap_error = total - total[best], errors.standard_error(best)
     verdict = np.where(gap > _NOISE * gap_error, "worse than the best", "within noise of the best")

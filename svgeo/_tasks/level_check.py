@@ -10,6 +10,10 @@ _SIGNIFICANT = 0.01
 _MATERIAL = 0.05  # a smaller gap, as a share of the direct mean, is for the summary alone
 
 
+def _written(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
 def check_level(inputs: Inputs, fitted: Fit, estimate: np.ndarray) -> tuple[str, bool]:
     """What to say of the level, if anything, and whether it deserves a warning.
 
@@ -30,8 +34,8 @@ def check_level(inputs: Inputs, fitted: Fit, estimate: np.ndarray) -> tuple[str,
     )
     return (
         f"{SYSTEMATIC_GAP} {'below' if gap.estimate < gap.direct else 'above'} the "
-        f"direct ones: they average {gap.estimate * call.per:.4g} against "
-        f"{gap.direct * call.per:.4g}, a gap of {share:.1%} that chance does not explain "
+        f"direct ones: they average {_written(gap.estimate * call.per)} against "
+        f"{_written(gap.direct * call.per)}, a gap of {share:.1%} that chance does not explain "
         f"(p = {gap.p_value:.1g}). {remedy}",
         bool(share > _MATERIAL),
     )

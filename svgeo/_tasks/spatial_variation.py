@@ -13,10 +13,10 @@ from svgeo._model.methods.pooling import pool
 from svgeo._results.record import require_model
 from svgeo._results.restore import restore_inputs
 
-# The table shows these above its columns.
+# The table shows its null hypothesis above the parameters.
 _HYPOTHESES = {
-    "all": "hypothesis: all parameters are constant",
-    "each": "hypothesis: this parameter is constant, and the others may vary",
+    "all": "H0: all are constant",
+    "each": "H0: this one is constant",
 }
 
 

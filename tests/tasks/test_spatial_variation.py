@@ -73,5 +73,5 @@ def test_the_test_of_each_parameter_blames_only_the_one_that_varies():
     intercept, slope, nu = (np.array(p_values) <= 0.05).sum(axis=0)
     # Three or more of twelve true hypotheses would be rejected 2% of the time.
     assert slope == 12 and intercept <= 2 and nu <= 2
-    assert "the others may vary" in str(result)
-    assert "all parameters are constant" in str(fit.svnef.test_variation(1))
+    assert "H0: this one is constant" in str(result)
+    assert "H0: all are constant" in str(fit.svnef.test_variation(1))

@@ -11,6 +11,18 @@ from svgeo._model.observations import Geography, Observations
 from svgeo._model.options import Options
 from svgeo._model.posterior import Fit, Posterior
 
+# The standard deviations of the areas' parts, as the summary names them. Those of the levels rest
+# on too few periods to be worth reading.
+_PLAIN_NAMES = {
+    "lasting_spatial_sd": "lasting_sd_shared_with_neighbours",
+    "lasting_own_sd": "lasting_sd_of_the_area_alone",
+    "change_spatial_sd": "change_sd_shared_with_neighbours",
+    "change_own_sd": "change_sd_of_the_area_alone",
+    "area_period_sd": "passing_sd_by_period",
+    "area_stratum_sd": "departure_sd_by_stratum",
+    "cell_sd": "noise_sd_by_cell",
+}
+
 
 def _covariates(given: Observations) -> tuple[np.ndarray, np.ndarray]:
     """The design without its intercept, and the user's coefficients as weights on the model's.
@@ -85,6 +97,10 @@ def fit_table(given: Observations, geography: Geography, options: Options, runne
         constant=(np.nan,) * (len(beta) + 1),
         cv_score=float(found.log_density.sum()),
         effective_parameters=float(len(beta)),
-        details=found.details,
+        details={
+            _PLAIN_NAMES.get(name, name): value
+            for name, value in found.details.items()
+            if not name.startswith(("level_", "stratum_"))
+        },
         state={"variances": found.state},
     )
