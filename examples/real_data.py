@@ -1,6 +1,6 @@
 """The real data sets of the studies, each with the arguments of its model.
 
-Three ship with svgeo. docs/accuracy.md says where to get the others.
+Three ship with svgeo and one with libpysal. docs/accuracy.md says where to get the others.
 """
 
 import warnings
@@ -8,10 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
+import libpysal
+import pandas as pd
 
 import svgeo
 
 Case = tuple[gpd.GeoDataFrame, dict[str, Any]]
+
+# No choice in the design of multiscale may rest on these sources.
+SET_ASIDE = ("Tokyo", "Spain", "Colombia", "Ohio", "King County")
 
 # ISO 3166-2 codes in the order of the Spanish statistical office's province numbers, 1 to 52.
 _PROVINCES = (
@@ -74,3 +79,39 @@ def spain(income: Path, provinces: Path) -> Case:
     areas = gpd.read_file(provinces)[["iso_3166_2", "name", "geometry"]]
     areas = areas.merge(table.drop(_CANARY_ISLANDS).reset_index(), validate="1:1")
     return areas, {"formula": "poor ~ female + labour", "family": "binomial", "trials": "n"}
+
+
+def st_louis() -> list[Case]:
+    """Homicides in the counties around St Louis, in three periods."""
+    areas = gpd.read_file(libpysal.examples.get_path("stl_hom.shp")).set_crs(4326)
+    periods = (("7984", "80"), ("8488", "85"), ("8893", "90"))
+    return [(areas, _poisson(f"HC{years} ~ RDAC{year}", f"PO{years}")) for years, year in periods]
+
+
+def _each_map(areas: Path, table: Path, keys: list[str], call: dict[str, Any]) -> list[Case]:
+    """One map for each value of the keys."""
+    shapes = gpd.read_file(areas)[["id", "geometry"]].astype({"id": str})
+    rows = pd.read_csv(table, dtype={"id": str})
+    return [(shapes.merge(part, validate="1:1"), call) for _, part in rows.groupby(keys)]
+
+
+def glasgow(folder: Path) -> list[Case]:
+    files = folder / "glasgow_zones.gpkg", folder / "glasgow_admissions.csv"
+    return _each_map(*files, ["year"], _poisson("observed ~ pm10 + jsa + price", "expected"))
+
+
+def michigan(folder: Path) -> list[Case]:
+    files = folder / "michigan_counties.gpkg", folder / "michigan_heart_deaths.csv"
+    return _each_map(*files, ["year", "age"], _poisson("deaths ~ 1", "pop"))
+
+
+def ohio(folder: Path) -> list[Case]:
+    files = folder / "ohio_counties.gpkg", folder / "ohio_lung_deaths.csv"
+    return _each_map(*files, ["year", "sex", "race"], _poisson("deaths ~ 1", "pop"))
+
+
+def king_county(folder: Path) -> list[Case]:
+    """Respondents with diabetes, without their survey weights."""
+    files = folder / "king_county_areas.gpkg", folder / "king_county_diabetes.csv"
+    call = {"formula": "cases ~ 1", "family": "binomial", "trials": "n"}
+    return _each_map(*files, ["year"], call)
