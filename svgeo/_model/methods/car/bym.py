@@ -140,6 +140,10 @@ class Bym:
     def _log_likelihood(self, eta: np.ndarray) -> np.ndarray:
         return self.data.marginal_terms(eta, 0.0, 1)[0]
 
+    def _penalty(self, beta: np.ndarray) -> float:
+        """The deviance of the coefficients' prior, which is flat here."""
+        return 0.0
+
     def mode(self, hyper: np.ndarray, eta: np.ndarray) -> Mode:
         """Find the most probable linear predictor by Newton's method, starting from ``eta``.
 
@@ -167,6 +171,7 @@ class Bym:
             - np.log(shrinkage).sum()
             + self._pattern.log_determinant(system.factor)
             + np.linalg.slogdet(system.schur)[1]
+            + self._penalty(beta)
         )
         return Mode(float(self._log_likelihood(eta).sum() - 0.5 * deviance), eta, bool(converged))
 

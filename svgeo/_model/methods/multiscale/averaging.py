@@ -4,62 +4,43 @@ import numpy as np
 
 from svgeo._engine.anchors import exact_targets
 from svgeo._engine.runner import Runner
+from svgeo._limits import MAX_CAR_AREAS
 from svgeo._model.local.map_data import MapData
 from svgeo._model.local.passes import SEARCH_TOLERANCE, LocalFit, by_area, fit_targets
 from svgeo._model.local.refine import audited_rows
 from svgeo._model.local.targets import all_targets, uses_anchors
-from svgeo._model.methods.multiscale.adjustments import adjust_for_covariates
 from svgeo._model.methods.multiscale.dispersion import (
-    NEGLIGIBLE,
     fit_dispersions,
     prior_weights,
     variance_shapes,
     weights_from,
 )
-from svgeo._model.methods.multiscale.scales import (
-    BroadScaleFit,
-    Neighbourhoods,
-    broad_fits,
-    fine_scales,
-)
+from svgeo._model.methods.multiscale.errors import error_variances
+from svgeo._model.methods.multiscale.field import MAX_CURVES, continuous_covariates, field_prior
+from svgeo._model.methods.multiscale.scales import BroadScaleFit, broad_fits
 from svgeo._model.methods.multiscale.spreads import mixed_posterior
 from svgeo._model.mixture import Mixture
 from svgeo._model.options import Options
 from svgeo._model.posterior import Fit, Posterior
 
+# Keys of ``Fit.details`` that are present only when a part of the method was left out.
+AREAS_OVER_LIMIT, WITHOUT_CURVES = "areas_over_the_limit", "covariates_without_curves"
 _PRIOR_ON_CONSTANT = 0.35
+_FIELD_SHARES = np.linspace(0, 1, 5)
 _MINOR = 0.01  # a local fit with less weight is not worth fitting again
-_QUICK_BELOW = 500  # areas
 
 
-def _scores(data: MapData, neighbourhoods: Neighbourhoods, eta: np.ndarray) -> np.ndarray:
-    """The summed log density of each refinement of ``eta``, by fine scale and variance shape."""
-    etas = fine_scales(data, neighbourhoods, eta)
+def _weigh(data: MapData, etas: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weight of each candidate linear predictor, and its summed log density."""
     shapes = variance_shapes(data, etas)
-    return np.transpose([fit_dispersions(data, etas, shape).score for shape in shapes])
+    scores = np.transpose([fit_dispersions(data, etas, shape).score for shape in shapes])
+    return weights_from(data, scores, prior[:, None]).sum(axis=1), scores.max(axis=1)
 
 
-def _blend_means(
-    data: MapData, fits: list[BroadScaleFit], neighbourhoods: Neighbourhoods, runner: Runner
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Average the candidate prior means by their scores.
-
-    Returns the average, the weights by broad and fine scale, and each broad fit's best score.
-    """
-    etas, found = [data.eta(fit.theta) for fit in fits], []
-    with runner.stage("Averaging", len(fits)):
-        for part in runner.map(_scores, (data, neighbourhoods), etas, quick=data.m < _QUICK_BELOW):
-            found.append(part)
-            runner.advance(1)
-    scores = np.array(found)
-    prior = np.outer(prior_weights(len(fits), _PRIOR_ON_CONSTANT), prior_weights(scores.shape[1]))
-    weights = weights_from(data, scores, prior[..., None]).sum(axis=2)
-    blend = Mixture()
-    for eta, shares in zip(etas, weights, strict=True):
-        if shares.sum() > NEGLIGIBLE:
-            for share, moved in zip(shares, fine_scales(data, neighbourhoods, eta), strict=True):
-                blend.add(share, data.family.mean(moved))
-    return blend.mean, weights, scores.max(axis=(1, 2))
+def _field_share(data: MapData, broad: np.ndarray, fine: np.ndarray) -> float:
+    """How far the prior mean should move from the local fits' to the BYM model's."""
+    blends = np.outer(1 - _FIELD_SHARES, broad) + np.outer(_FIELD_SHARES, fine)
+    return float(_weigh(data, data.family.link(blends), np.ones(len(blends)))[0] @ _FIELD_SHARES)
 
 
 def _audit(
@@ -85,18 +66,7 @@ def _audit(
     return rows, miss
 
 
-def _leading_fit(fits: list[BroadScaleFit], weights: np.ndarray) -> BroadScaleFit:
-    """The constant model if it outweighs all the local ones together, else the best bandwidth."""
-    if weights[0] >= 0.5:
-        return fits[0]
-    bandwidths = np.array([one.smoother.bandwidth for one in fits[1:]])
-    totals = (bandwidths[:, None] == bandwidths) @ weights[1:]
-    return fits[1 + int(np.argmax(weights[1:] * (totals == totals.max())))]
-
-
-def _with_own_data(
-    data: MapData, fit: BroadScaleFit, anchors: bool, runner: Runner, detailed: bool = False
-) -> LocalFit:
+def _with_own_data(data: MapData, fit: BroadScaleFit, anchors: bool, runner: Runner) -> LocalFit:
     """Coefficients are reported from all the data: leaving out would only add noise to maps."""
     targets = all_targets(data, fit.smoother, anchors)
     found = fit_targets(
@@ -107,41 +77,74 @@ def _with_own_data(
         start=fit.theta,
         penalty=fit.penalty,
         tolerance=SEARCH_TOLERANCE,
-        detailed=detailed,
+        detailed=True,
     )
     return by_area(found, targets)
+
+
+def _with_field(
+    data: MapData, broad: np.ndarray, spread: Mixture, runner: Runner
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, float]]:
+    """Blend the BYM model's prior mean into the ``broad`` one, if the map is not too large.
+
+    Returns the blend, the mean square by which the candidates' links differ from its link, the
+    islands, and details. ``spread`` holds the moments of the local fits' linear predictors.
+    """
+    link = data.family.link
+    if (excess := np.sum(~data.observations.added) - MAX_CAR_AREAS) > 0:
+        details = {"weight_on_neighbours": 0.0, AREAS_OVER_LIMIT: float(excess)}
+        return broad, spread.variance, np.zeros(len(broad), bool), details
+    field = field_prior(data, runner)
+    share = _field_share(data, broad, field.mean)
+    mean = (1 - share) * broad + share * field.mean
+    variance = (
+        (1 - share) * (spread.variance + (spread.mean - link(mean)) ** 2)
+        + share * (link(field.mean) - link(mean)) ** 2
+        + share**2 * field.size_variance
+    )
+    details = {"weight_on_neighbours": share}
+    if (count := continuous_covariates(data).shape[1]) > MAX_CURVES:
+        details[WITHOUT_CURVES] = float(count)
+    return mean, variance, field.islands, details
 
 
 def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
     """Give each area a prior that is built without its own datum, then update it with that datum.
 
-    The prior's mean averages broad and fine scales and is corrected for the covariates. Its
-    spread is a mixture, fitted about that mean.
+    The prior's mean averages local fits and a BYM model. Its spread is a mixture, fitted about
+    that mean.
     """
     family, anchors = data.family, uses_anchors(data, options)
-    fits, neighbourhoods = broad_fits(data, options, runner), Neighbourhoods(data)
-    blend, weights, scores = _blend_means(data, fits, neighbourhoods, runner)
-    mean = family.mean(adjust_for_covariates(data, family.link(blend), neighbourhoods.close))
-    posterior = mixed_posterior(data, mean, fits)
-    shrinkage = 1 / (1 + data.n * posterior.tau)
+    fits = broad_fits(data, options, runner)
+    etas = np.array([data.eta(fit.theta) for fit in fits])
+    weights, scores = _weigh(data, etas, prior_weights(len(fits), _PRIOR_ON_CONSTANT))
+    # The leading fit is the constant model only if that outweighs all the local ones together.
+    leading = 0 if weights[0] >= 0.5 else 1 + int(np.argmax(weights[1:]))
+    broad, spread, beta, coefficient_error = (Mixture() for _ in range(4))
+    for k, (fit, eta, weight) in enumerate(zip(fits, etas, weights, strict=True)):
+        broad.add(weight, family.mean(eta))
+        spread.add(weight, eta)
+        if weight > _MINOR or k == leading:
+            refit = _with_own_data(data, fit, anchors, runner)
+            beta.add(weight, data.scale.coefficients(refit.theta))
+            coefficient_error.add(weight, refit.uncertainty.eta_variance)
+            if k == leading:
+                uncertainty = refit.uncertainty
 
-    broad, beta = weights.sum(axis=1), Mixture()
-    curve: dict[float, float] = {}
-    for one, weight, best in zip(fits, broad, scores, strict=True):
-        if weight > _MINOR:
-            beta.add(
-                weight, data.scale.coefficients(_with_own_data(data, one, anchors, runner).theta)
-            )
-        curve[one.smoother.bandwidth] = max(best, curve.get(one.smoother.bandwidth, -np.inf))
-    main = _leading_fit(fits, broad)
-    uncertainty, error = _with_own_data(data, main, anchors, runner, True).uncertainty, None
+    mean, disagreement, islands, details = _with_field(data, broad.mean, spread, runner)
+    posterior = mixed_posterior(data, mean, fits)
+    link_variance = coefficient_error.mean + disagreement
+    mse, interval_variance = error_variances(data, fits, mean, link_variance, posterior)
+    error = None
     if anchors:
-        rows, miss = _audit(data, fits, broad, runner)
-        moved = shrinkage[rows] * family.variance(mean[rows]) * miss
-        error = float(np.max(np.abs(moved) / np.sqrt(posterior.variance[rows])))
+        rows, miss = _audit(data, fits, weights, runner)
+        on_broad = (1 - details["weight_on_neighbours"]) / (1 + data.n * posterior.tau)[rows]
+        moved = on_broad * family.variance(broad.mean[rows]) * miss
+        error = float(np.max(np.abs(moved) / np.sqrt(mse[rows])))
+    bandwidths = [fit.smoother.bandwidth for fit in fits]
     return Fit(
-        posterior=Posterior(family, posterior.mean, posterior.variance),
-        mse=posterior.variance,
+        posterior=Posterior(family, posterior.mean, interval_variance),
+        mse=mse,
         prior_mean=mean,
         tau=posterior.tau,
         own_n=data.n,
@@ -150,16 +153,13 @@ def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
         left_out_mean=mean,
         left_out_tau=posterior.prior_tau,
         effective_n=uncertainty.total_weight,
-        flags={"island": neighbourhoods.islands},
+        flags={"island": islands},
         cv_score=posterior.score,
         constant_cv_score=float(data.log_density(fits[0].theta[: data.m]).sum()),
         effective_parameters=max(float(uncertainty.leverage.sum()), data.p),
-        bandwidth=main.smoother.bandwidth,
-        cv_curve=tuple(sorted(curve.items())),
+        bandwidth=bandwidths[leading],
+        cv_curve=tuple(sorted(zip(bandwidths, scores.tolist(), strict=True))),
         approximate=anchors,
         approximation_error=error,
-        details={
-            "weight_on_local_fits": float(1 - broad[0]),
-            "weight_on_neighbours": float(weights[:, 1:].sum()),
-        },
+        details={"weight_on_local_fits": float(1 - weights[0])} | details,
     )

@@ -7,6 +7,7 @@ import numpy as np
 from svgeo._model.local.map_data import MapData
 from svgeo._model.methods.multiscale.dispersion import (
     NEGLIGIBLE,
+    PENALTY,
     fit_dispersions,
     prior_weights,
     variance_shapes,
@@ -39,17 +40,19 @@ class MixedPosterior(NamedTuple):
 def _local_shapes(data: MapData, fits: list[BroadScaleFit]) -> list[np.ndarray]:
     """One nu for the map, then nu following each bandwidth's cross-fitted local one."""
     shapes = [np.ones(len(data.n))]
-    for fit in {fit.smoother.bandwidth: fit for fit in fits[1:]}.values():
+    for fit in fits[1:]:
         shape = (data.scale.tau(fit.theta[:, -1]) * data.scale.unit + 0.5) ** _LOCAL_POWER
         shapes.append(shape / shape[: data.m].mean())
     return shapes
 
 
-def _spreads(data: MapData, eta: np.ndarray, fits: list[BroadScaleFit]) -> list[_PriorPair]:
+def _spreads(
+    data: MapData, eta: np.ndarray, fits: list[BroadScaleFit], penalty: float
+) -> list[_PriorPair]:
     local, powers = _local_shapes(data, fits), variance_shapes(data, eta)
     shapes = np.array([place * power for place in local for power in powers])
     priors = np.repeat(prior_weights(len(local)), len(powers))
-    scales, errors, _ = fit_dispersions(data, eta[None], shapes)
+    scales, errors, _ = fit_dispersions(data, eta[None], shapes, penalty)
     shapes *= scales[:, None]
     spreads = []
     for tau, error, prior in zip(shapes, errors, priors, strict=True):
@@ -61,7 +64,9 @@ def _spreads(data: MapData, eta: np.ndarray, fits: list[BroadScaleFit]) -> list[
     return spreads
 
 
-def mixed_posterior(data: MapData, mean: np.ndarray, fits: list[BroadScaleFit]) -> MixedPosterior:
+def mixed_posterior(
+    data: MapData, mean: np.ndarray, fits: list[BroadScaleFit], penalty: float = PENALTY
+) -> MixedPosterior:
     """Update each candidate prior about ``mean``, and mix the posteriors by their evidence."""
     family, n, eta = data.family, data.n, data.family.link(mean)
 
@@ -69,7 +74,7 @@ def mixed_posterior(data: MapData, mean: np.ndarray, fits: list[BroadScaleFit]) 
         tau = spread.multiples[:, None] * spread.tau[: data.m]
         return data.marginal_terms(eta[: data.m], tau, 1)[0]
 
-    spreads, scores, highest = _spreads(data, eta, fits), [], np.full(data.m, -np.inf)
+    spreads, scores, highest = _spreads(data, eta, fits, penalty), [], np.full(data.m, -np.inf)
     for spread in spreads:
         scores.append(np.logaddexp(*densities(spread)).sum())
     weights = weights_from(data, np.array(scores), np.array([s.prior for s in spreads]))
