@@ -28,44 +28,63 @@ COLUMNS = ("direct", *METHODS, "esda global", "esda spatial", "mgwr")
 _SEED = 2026  # the multiscale design was settled on other splits
 _MGWR_AREAS = 300  # beyond this, one fit takes minutes
 
+Source = real_data.Case | list[real_data.Case]  # one map, or several of the same areas
 
-def _thinned(areas: Any, methods: dict[str, Any], splits: int, n_jobs: int) -> Errors:
-    share = 0.5 if len(areas[0].n) <= 200 else 0.3
+
+def _thinned(maps: list[Any], methods: dict[str, Any], splits: int, n_jobs: int) -> Errors:
+    """The errors of a source's maps, each over that of its own direct estimates, summed."""
+    share, found = 0.5 if len(maps[0][0].n) <= 200 else 0.3, []
     with Runner(n_jobs) as runner:
-        return thinning_errors(Study(*areas, methods, share, _SEED), splits, runner)
+        for number, areas in enumerate(maps):
+            study = Study(*areas, methods, share, _SEED + number)
+            found.append(thinning_errors(study, splits, runner))
+    return Errors(
+        sum(errors.by_area / errors.total[0] for errors in found),
+        np.hstack([errors.by_split / errors.total[0] for errors in found]),
+    )
 
 
-def _real_row(case: real_data.Case, quick: bool, n_jobs: int) -> tuple[dict[str, float], str]:
+def _arrays(case: real_data.Case) -> Any:
     frame, call = case
     fitted = frame.svnef.fit(**call, method="constant", mse="naive", **QUIET)
-    areas = model_input(fitted, restore_inputs(fitted), with_neighbours=True)
+    return model_input(fitted, restore_inputs(fitted), with_neighbours=True)
+
+
+def _real_row(source: Source, quick: bool, n_jobs: int) -> tuple[dict[str, float], list[str]]:
+    """Each method's error over the constant model's, and the last cells of the source's row."""
+    cases = source if isinstance(source, list) else [source]
+    maps, size = [_arrays(case) for case in cases[: 1 if quick else None]], len(cases[0][0])
     methods: dict[str, Any] = {name: Options(name) for name in METHODS}
-    if areas[0].family.counts:
+    if maps[0][0].family.counts:
         methods |= {"esda global": peers.esda_global, "esda spatial": peers.esda_spatial}
-    splits = 1 if quick else int(np.clip(20_000 // len(frame), 8, 60))
-    errors = _thinned(areas, methods, splits, n_jobs)
+    splits = 1 if quick else max(int(np.clip(20_000 // size, 8, 60)) // len(maps), 3)
+    errors = _thinned(maps, methods, splits, n_jobs)
     ratios = dict(zip(["direct", *methods], errors.total / errors.total[1], strict=True))
-    if len(frame) <= (60 if quick else _MGWR_AREAS):
+    if len(cases) == 1 and size <= (60 if quick else _MGWR_AREAS):
         pair = {"constant": methods["constant"], "mgwr": peers.mgwr_rates}
-        _, constant, mgwr = _thinned(areas, pair, min(splits, 6), 0).total
+        _, constant, mgwr = _thinned(maps, pair, min(splits, 6), 0).total
         ratios["mgwr"] = mgwr / constant
-    noise = errors.standard_error(1)[1 + METHODS.index("multiscale")] / errors.total[1]
-    return ratios, f"{splits} | {noise:.2f}"
+    car, multiscale = (1 + METHODS.index(name) for name in ("car", "multiscale"))
+    noise = errors.standard_error(car)[multiscale] / errors.total[car]
+    over_car = f"{ratios['multiscale'] / ratios['car']:.3f} ± {noise:.3f}"
+    return ratios, [over_car, f"{len(maps)} \N{MULTIPLICATION SIGN} {splits}"]
 
 
-def real_study(cases: dict[str, Callable[[], real_data.Case]], quick: bool, n_jobs: int) -> None:
-    found = {name: _real_row(load(), quick, n_jobs) for name, load in cases.items()}
-    rows = [
-        [name, *(f"{ratios[c]:.3f}" if c in ratios else "" for c in COLUMNS), extra]
-        for name, (ratios, extra) in found.items()
-    ]
-    held_out = [name for name in found if "held out" in name]
-    for label, names in (("geometric mean", list(found)), ("the same, held out", held_out)):
-        logs = {c: [np.log(found[name][0][c]) for name in names] for c in ("direct", *METHODS)}
-        means = [f"{np.exp(np.mean(logs[c])):.3f}" if c in logs else "" for c in COLUMNS]
-        rows.append([label, *means, "|"])
-    header = ["", *COLUMNS, "splits", "s.e. of multiscale"]
-    print_table("Real data: error over the constant model's", header, rows)
+def real_study(sources: dict[str, Callable[[], Source]], quick: bool, n_jobs: int) -> None:
+    header = ["", *COLUMNS, "multiscale over car", "maps \N{MULTIPLICATION SIGN} splits"]
+    for title, set_aside in (("Sources set aside", True), ("Sources used in tuning", False)):
+        names = [name for name in sources if (name in real_data.SET_ASIDE) == set_aside]
+        found = [_real_row(sources[name](), quick, n_jobs) for name in names]
+        means = {
+            column: np.exp(np.mean([np.log(ratios[column]) for ratios, _ in found]))
+            for column in ("direct", *METHODS)
+        }
+        found.append((means, [f"{means['multiscale'] / means['car']:.3f}", ""]))
+        rows = [
+            [name, *(f"{ratios[c]:.3f}" if c in ratios else "" for c in COLUMNS), *rest]
+            for name, (ratios, rest) in zip([*names, "geometric mean"], found, strict=True)
+        ]
+        print_table(f"{title}: error over the constant model's", header, rows)
 
 
 def _scenario_errors(family: str, scenario: str, seed: int) -> list[float]:
@@ -140,7 +159,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--quick", action="store_true", help="a few replicates, to see it run")
     parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
     parser.add_argument("--processes", type=int, default=os.cpu_count())
-    for name in ("counties", "phoenix", "colombia", "income", "provinces"):
+    for name in ("counties", "phoenix", "colombia", "income", "provinces", "tables"):
         parser.add_argument(f"--{name}", type=Path)
     given = parser.parse_args(arguments)
     run = Replicator(1 if given.quick else given.processes)
@@ -149,9 +168,14 @@ def main(arguments: list[str] | None = None) -> None:
         "North Carolina": (real_data.north_carolina,),
         "US counties": (real_data.counties, given.counties),
         "Phoenix": (real_data.phoenix, given.phoenix),
-        "Tokyo (held out)": (real_data.tokyo,),
-        "Spain (held out)": (real_data.spain, given.income, given.provinces),
-        "Colombia (held out)": (real_data.colombia, given.colombia),
+        "St Louis": (real_data.st_louis,),
+        "Glasgow": (real_data.glasgow, given.tables),
+        "Michigan": (real_data.michigan, given.tables),
+        "Tokyo": (real_data.tokyo,),
+        "Spain": (real_data.spain, given.income, given.provinces),
+        "Colombia": (real_data.colombia, given.colombia),
+        "Ohio": (real_data.ohio, given.tables),
+        "King County": (real_data.king_county, given.tables),
     }
     if "real" in given.only:
         cases = {name: partial(*source) for name, source in sources.items() if all(source)}
