@@ -29,9 +29,9 @@ class Multiscale(Method):
     def remarks(self, model: Model) -> list[str]:
         if averaging.AREAS_OVER_LIMIT in model.details:
             return [
-                f"The map has over {MAX_CAR_AREAS:,} areas, so the BYM model was left out, with "
-                "its terms for neighbours, area size and curves in the covariates. The priors "
-                "come from local fits alone. To include it, fit each region on its own."
+                f"The map has over {MAX_CAR_AREAS:,} sampled areas, so the BYM model was left out, "
+                "with its terms for neighbours, area size and curves in the covariates. The "
+                "priors come from local fits alone. To include it, fit each region on its own."
             ]
         if averaging.WITHOUT_CURVES in model.details:
             return [

@@ -91,7 +91,7 @@ def _with_field(
     islands, and details. ``spread`` holds the moments of the local fits' linear predictors.
     """
     link = data.family.link
-    if (excess := np.sum(~data.observations.added) - MAX_CAR_AREAS) > 0:
+    if (excess := data.m - MAX_CAR_AREAS) > 0:
         details = {"weight_on_neighbours": 0.0, AREAS_OVER_LIMIT: float(excess)}
         return broad, spread.variance, np.zeros(len(broad), bool), details
     field = field_prior(data, runner)

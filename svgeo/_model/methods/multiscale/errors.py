@@ -15,7 +15,7 @@ _MAX_CV = 5.0
 # sparse counts, so they get a weaker one, and count most of the coefficients' error again.
 _INTERVAL_PENALTY = 0.03
 _ERROR_LEFT_TO_THE_SPREAD = 0.25
-_AREAS_THAT_DOUBLE_THE_VARIANCE = 10  # as with Student's t, for a spread that is only estimated
+_AREAS_THAT_DOUBLE_THE_VARIANCE = 7  # as with Student's t, for a spread that is only estimated
 
 
 def _largest_variance(family: Family, mean: np.ndarray) -> np.ndarray:

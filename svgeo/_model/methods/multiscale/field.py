@@ -1,6 +1,7 @@
 """The fine scale: each area's prior mean under a BYM model with shrunken extra terms."""
 
 from copy import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -104,13 +105,12 @@ def _log_size(data: MapData) -> np.ndarray:
     return data.padded(np.clip(standard, -3, 3))[:, None]
 
 
-def _extra_terms(data: MapData) -> list[np.ndarray]:
+def _extra_terms(data: MapData, touching: Any) -> list[np.ndarray]:
     """Log size, a curve in each covariate, and the neighbours' covariates."""
     # A survey's variance often follows its estimate, and would let an area's own datum in.
     terms = [_SIZE_SD * _log_size(data)] if data.family.counts else []
     own = continuous_covariates(data)
     if 0 < own.shape[1] <= MAX_CURVES:
-        touching = join_isolated(data.geography.contiguity[:, : data.m], data.points, data.m)[0]
         around = touching @ own[: data.m] / touching.sum(axis=1)[:, None]
         terms += [*(_CURVE_SD * _curve(column) for column in own.T), _NEIGHBOUR_SD * around]
     return [data.scale.eta_unit * term for term in terms]
@@ -118,7 +118,11 @@ def _extra_terms(data: MapData) -> list[np.ndarray]:
 
 def field_prior(data: MapData, runner: Runner) -> FieldPrior:
     """Predict each area from all the others, at the most probable variances."""
-    model = ShrunkenBym(data, _extra_terms(data))
+    # The field lives on the sampled areas alone, so that the others change no result.
+    data = replace(data, observations=replace(data.observations, added=data.n == 0))
+    contiguity = data.geography.contiguity
+    touching, isolated = join_isolated(contiguity[:, : data.m], data.points, data.m)
+    model = ShrunkenBym(data, _extra_terms(data, touching))
     with runner.stage("CAR model", 6):
         hyper, peak, _ = most_probable(model, runner, data.m < _QUICK_BELOW)
     model = model.with_fitted_priors(hyper, peak.eta)
@@ -126,4 +130,5 @@ def field_prior(data: MapData, runner: Runner) -> FieldPrior:
     of_size = (
         _SIZE_SD**2 * (found.beta[0] ** 2 + found.beta_variance[0]) if data.family.counts else 0
     )
-    return FieldPrior(found.prior_mean, np.where(data.n > 0, 0.0, of_size), model.joined)
+    islands = model.joined | (isolated & (contiguity.nnz > 0))
+    return FieldPrior(found.prior_mean, np.where(data.n > 0, 0.0, of_size), islands)
