@@ -1,4 +1,4 @@
-"""``method="multiscale"``: its BYM model against dense algebra, and its errors against the truth."""
+"""``method="multiscale"``: its BYM model against dense algebra, its errors against the truth."""
 
 import warnings
 
@@ -102,13 +102,14 @@ def test_intervals_cover_beyond_the_range_of_the_covariate(family):
 
 @EXTRAPOLATES
 def test_the_error_of_a_prediction_grows_as_that_of_the_slope():
-    """At x = 30 nearly all the error is 30 times that of the slope, by least squares."""
+    """Far out, the error is x times that of a slope: at least the whole map's, by least squares."""
     areas = grid_areas("gaussian", trend=0)
     fit = fit_grid(areas, "gaussian", method="multiscale")
-    near, far = (fit.svnef.predict(areas.iloc[[44]].assign(x=x)) for x in (0.0, 30.0))
+    near, far, farther = (fit.svnef.predict(areas.iloc[[44]].assign(x=x)) for x in (0, 30, 60))
     of_slope = 30 / np.sqrt((areas["x"] ** 2 / (areas["variance"] + 1 / 30)).sum())
     for column in ("sv_rmse", "sv_posterior_sd"):
-        assert 0.8 * of_slope < far[column].item() < 2 * of_slope
+        assert far[column].item() > 0.8 * of_slope
+        assert farther[column].item() == pytest.approx(2 * far[column].item(), rel=0.1)
         assert near[column].item() < 0.3 * of_slope
 
 
