@@ -5,6 +5,7 @@ docs/accuracy.md says where to get the files. Sets whose files are not given are
 
 import argparse
 import os
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ import peers
 import real_data
 from common import QUIET, Replicator, print_table, ratio_with_error
 from scenarios import SCENARIOS, fit, scottish_design, simulate, square_design
+from svgeo import SvgeoWarning
 from svgeo._engine.runner import Runner
 from svgeo._inputs.model_input import model_input
 from svgeo._model.inference.thinning import Errors, Study, thinning_errors
@@ -46,7 +48,9 @@ def _thinned(maps: list[Any], methods: dict[str, Any], splits: int, n_jobs: int)
 
 def _arrays(case: real_data.Case) -> Any:
     frame, call = case
-    fitted = frame.svnef.fit(**call, method="constant", mse="naive", **QUIET)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SvgeoWarning)  # this fit only supplies the checked arrays
+        fitted = frame.svnef.fit(**call, method="constant", mse="naive", **QUIET)
     return model_input(fitted, restore_inputs(fitted), with_neighbours=True)
 
 
