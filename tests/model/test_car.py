@@ -93,3 +93,11 @@ def test_separate_parts_of_a_map_are_joined_where_they_are_nearest():
     bridged = fit_grid(areas, method="car", graph=Graph.from_dicts(neighbours))
     np.testing.assert_allclose(fit["sv_estimate"], bridged["sv_estimate"], rtol=1e-9)
     assert fit.index[fit["sv_flag"] == "island"].tolist() in ([5], [94])
+
+
+def test_the_prior_precision_follows_the_unit_of_the_data():
+    areas = grid_areas("gaussian", side=6)
+    dollars = areas.assign(y=areas["y"] * 1e5, variance=areas["variance"] * 1e10)
+    small, large = (fit_grid(given, "gaussian", method="car") for given in (areas, dollars))
+    np.testing.assert_allclose(large["sv_nu"] * 1e10, small["sv_nu"], rtol=1e-4)
+    np.testing.assert_allclose(large["sv_shrinkage"], small["sv_shrinkage"], rtol=1e-4)

@@ -190,8 +190,9 @@ class Family(ABC):
 
     def tau_for(self, mean: Array, variance: Array) -> Array:
         """The inverse of ``prior_variance``."""
-        room = self.variance(mean) + self.variance_coefficients[2] * variance
-        return variance / np.maximum(room, 1e-6 * variance + 1e-300)
+        # Only a bounded mean limits the variance. Elsewhere tau has units, and must not be capped.
+        bend = self.variance_coefficients[2] * variance
+        return variance / np.maximum(self.variance(mean) + bend, 1e-300 - 1e-6 * bend)
 
     def posterior_mean(self, direct: Array, n: Array, mean: Array, tau: Array) -> Array:
         return (n * tau * direct + mean) / (1 + n * tau)
