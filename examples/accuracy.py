@@ -8,6 +8,7 @@ import os
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,15 @@ import numpy as np
 import peers
 import real_data
 from common import QUIET, Replicator, print_table, ratio_with_error
-from scenarios import SCENARIOS, fit, scottish_design, simulate, square_design
+from scenarios import (
+    SCENARIOS,
+    fit,
+    scottish_design,
+    simulate,
+    square_design,
+    with_exposure,
+    with_unsampled,
+)
 from svgeo import SvgeoWarning
 from svgeo._engine.runner import Runner
 from svgeo._inputs.model_input import model_input
@@ -27,6 +36,8 @@ from svgeo._results.restore import restore_inputs
 PARTS = ("real", "scenarios", "coverage", "size")
 METHODS = ("constant", "sveb", "car", "multiscale")
 COLUMNS = ("direct", *METHODS, "esda global", "esda spatial", "mgwr")
+_FAMILIES = ("poisson", "binomial", "gaussian")
+_KINDS = ("sampled", "non-sampled", "extrapolated")
 _SEED = 2026  # the multiscale design was settled on other splits
 _MGWR_AREAS = 300  # beyond this, one fit takes minutes
 
@@ -106,36 +117,41 @@ def scenario_study(run: Replicator, runs: int) -> None:
     print_table("The paper's scenarios: MSE over the constant model's", ["", *METHODS[1:]], rows)
 
 
-def _coverage(family: str, scenario: str, m: int, seed: int) -> list[float]:
-    data = simulate(square_design(m), family, scenario, _SEED + seed)
-    # The other two methods cost as much again, so they get a third of the runs.
-    methods = ("sveb", "multiscale", "constant", "car")[: 4 if seed % 3 == 0 else 2]
-    fits = [fit(data, family, method) for method in methods]
-    covered = [data["truth"].between(f["sv_lower"], f["sv_upper"]).mean() for f in fits]
-    squared = ((fits[1]["sv_estimate"] - data["truth"]) ** 2).mean()
-    return [*[*covered, np.nan, np.nan][:4], fits[1]["sv_mse"].mean(), squared]
+def _coverage(family: str, scenario: str, exposure: float, sizes: Any, seed: int) -> np.ndarray:
+    """For each method: the coverage in each of ``_KINDS`` of area, then the sums of the reported
+    and the true squared errors, over the sampled areas and over those on the boundary.
+    """
+    design = with_exposure(square_design(sizes[seed % len(sizes)]), exposure)
+    data = simulate(with_unsampled(design, 10, seed), family, scenario, _SEED + seed)
+    kinds = [data["kind"] == kind for kind in _KINDS]
+    data["z"] = data["z"].where(kinds[0])
+    found = []
+    for method in METHODS:
+        fitted = fit(data, family, method, mse="bootstrap", n_boot=50, seed=seed)
+        covered = data["truth"].between(fitted["sv_lower"], fitted["sv_upper"])
+        errors = fitted["sv_mse"], (fitted["sv_estimate"] - data["truth"]) ** 2
+        groups = kinds[0], kinds[0] & np.isinf(fitted["sv_nu"])
+        sums = [error[group].sum() for group in groups for error in errors]
+        found.append([*(100 * covered[kind].mean() for kind in kinds), *sums])
+    return np.array(found)
 
 
-def coverage_study(run: Replicator, runs: int) -> None:
-    rows = []
-    for family in ("poisson", "binomial", "gaussian"):
-        for scenario in SCENARIOS[:2]:
-            for m in (50, 80):
-                found = run(partial(_coverage, family, scenario, m), runs)
-                covered = [f"{100 * v:.1f}" for v in np.nanmean(found[:, :4], axis=0)]
-                error = 100 * found[:, :2].std(axis=0).max() / np.sqrt(runs)
-                ratio = "{:.2f} ± {:.2f}".format(*ratio_with_error(found[:, 4], found[:, 5]))
-                rows.append([f"{family} {scenario}, m = {m}", *covered, f"{error:.1f}", ratio])
-    header = [
-        "",
-        "sveb",
-        "multiscale",
-        "constant",
-        "car",
-        "s.e.",
-        "multiscale's MSE over the truth",
-    ]
-    print_table("Coverage of 95% intervals, in percent", header, rows)
+def coverage_study(run: Replicator, runs: int, sizes: tuple[int, ...] = (50, 80)) -> None:
+    sampled, others, ratios = [], [], []
+    for family, scenario, exposure in product(_FAMILIES, SCENARIOS, (1, 0.15)):
+        if (family, scenario) == ("gaussian", "III"):
+            continue  # it would be scenario I again
+        found = run(partial(_coverage, family, scenario, exposure, sizes), runs)
+        label, means = f"{family} {scenario}, {exposure:.0%}", found.mean(axis=0)
+        error = found[..., 0].std(axis=0).max() / np.sqrt(runs)
+        sampled.append([label, *(f"{v:.1f}" for v in means[:, 0]), f"{error:.1f}"])
+        others.append([label, *(f"{a:.0f}, {b:.0f}" for a, b in means[:, 1:3])])
+        pairs = [*means[:, 3:5], *means[:2, 5:]]
+        ratios.append([label, *(f"{a / b:.2f}" if b else "" for a, b in pairs)])
+    print_table("Coverage of 95% intervals, in percent", ["", *METHODS, "largest s.e."], sampled)
+    print_table("The same in non-sampled areas, and in extrapolated ones", ["", *METHODS], others)
+    header = ["", *METHODS, *(f"{method}, on the boundary" for method in METHODS[:2])]
+    print_table("Reported MSE over the true one", header, ratios)
 
 
 def _p_values(varying: bool, n_boot: int, seed: int) -> np.ndarray:
@@ -187,7 +203,7 @@ def main(arguments: list[str] | None = None) -> None:
     if "scenarios" in given.only:
         scenario_study(run, 2 if given.quick else 400)
     if "coverage" in given.only:
-        coverage_study(run, 2 if given.quick else 150)
+        coverage_study(run, 1 if given.quick else 150)
     if "size" in given.only:
         size_study(run, *((2, 3) if given.quick else (300, 39)))
 

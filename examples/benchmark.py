@@ -23,11 +23,18 @@ import shapely
 import real_data
 from common import print_table
 from paper_recipe import search_and_fit
+from svgeo._engine.runner import Runner, usable_cores
 from svgeo._geography.contiguity import contiguity
+from svgeo._inputs.model_input import model_input
+from svgeo._model.local.map_data import prepare_map
+from svgeo._model.methods.sveb.bootstrap import hybrid_mse
+from svgeo._model.methods.sveb.estimator import fit_at
+from svgeo._model.options import Options
+from svgeo._results.restore import restore_inputs
 from synthetic_maps import synthetic_map
 
 NAIVE: dict[str, Any] = {"mse": "naive", "progress": False}
-PARTS = ("recipe", "peers", "error", "scaling", "neighbours", "million", "parallel")
+PARTS = ("recipe", "peers", "bootstrap", "error", "scaling", "neighbours", "million", "parallel")
 
 
 def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
@@ -101,6 +108,33 @@ def against_mgwr(counties: real_data.Case, quick: bool) -> float:
     return theirs
 
 
+def _rmse_errors(case: real_data.Case) -> np.ndarray:
+    """Each default RMSE's relative difference from that of full refits to the same draws.
+
+    A second call with approximate=False would not do: without anchors the fit differs a little,
+    and then so does every random count.
+    """
+    fitted = case[0].svnef.fit(**case[1], **NAIVE)
+    data = prepare_map(*model_input(fitted, restore_inputs(fitted), with_neighbours=False))
+    with Runner(usable_cores()) as runner:
+        fit = fit_at(data, Options(), fitted.svnef.model.bandwidth, runner)
+        near, full = (
+            hybrid_mse(data, *fit, Options(approximate=flag), runner)[0] for flag in (None, False)
+        )
+    return np.abs(np.sqrt(near / full) - 1)
+
+
+def bootstrap(cases: dict[str, real_data.Case], quick: bool) -> None:
+    rows, repeats = [], 1 if quick else 5
+    for name, case in cases.items():
+        error = 100 * _rmse_errors(case)
+        default, naive = fit_seconds(case, repeats), fit_seconds(case, repeats, **NAIVE)
+        shares = f"{100 * (error < 5).mean():.1f}%", f"{error.max():.1f}%"
+        rows.append([*race(name, naive, default), *shares])
+    header = ["", "naive, s", "default, s", "ratio", "RMSEs within 5%", "largest difference"]
+    print_table("The default bootstrap: its cost, and its RMSEs against full refits", header, rows)
+
+
 def approximation_error(cases: dict[str, real_data.Case]) -> None:
     rows = []
     for name, (areas, call) in cases.items():
@@ -161,21 +195,22 @@ def neighbours(count: int) -> None:
     print_table("Finding neighbours", header, rows)
 
 
-def _large_fit(count: int) -> tuple[float, float]:
+def _large_fit(count: int, mse: str) -> tuple[float, float]:
     import resource
 
-    taken = fit_seconds(synthetic_map(count, polygons=True), 1, **NAIVE)
+    taken = fit_seconds(synthetic_map(count, polygons=True), 1, mse=mse)
     unit = 1 if platform.system() == "Darwin" else 1024
     return taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def million(count: int, mgwr_seconds: float | None) -> None:
-    taken, memory = in_new_process(_large_fit, count)
-    share = f"{taken / mgwr_seconds:.2f}" if mgwr_seconds else ""
-    header = ["polygons", "s", "over mgwr's time for the counties", "whole process, GB"]
-    print_table(
-        "Search and fit at scale", header, [[f"{count:,}", f"{taken:.0f}", share, f"{memory:.1f}"]]
-    )
+    rows = []
+    for label, mse in (("search and fit", "naive"), ("the default call", "bootstrap")):
+        taken, memory = in_new_process(_large_fit, count, mse)
+        share = f"{taken / mgwr_seconds:.2f}" if mgwr_seconds else ""
+        rows.append([label, f"{taken:.0f}", share, f"{memory:.1f}"])
+    header = ["", "s", "over mgwr's time for the counties", "whole process, GB"]
+    print_table(f"A map of {count:,} polygons", header, rows)
 
 
 def parallel(counties: real_data.Case, quick: bool) -> None:
@@ -195,6 +230,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
     parser.add_argument("--counties", type=Path)
     parser.add_argument("--phoenix", type=Path)
+    parser.add_argument("--colombia", type=Path)
     given = parser.parse_args(arguments)
     quick, mgwr_seconds = given.quick, None
     counties = synthetic_map(60 if quick else 3085, polygons=True)
@@ -202,10 +238,16 @@ def main(arguments: list[str] | None = None) -> None:
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     for family, method in (("gaussian", "car"), ("poisson", "multiscale")):
         fit_seconds(synthetic_map(50, family, polygons=True), 1, method=method)  # compile first
+    fit_seconds(synthetic_map(100), 1, approximate=True, bandwidth=1.0)
     if "recipe" in given.only:
         recipe(quick)
     if "peers" in given.only:
         mgwr_seconds = against_mgwr(counties, quick)
+    if "bootstrap" in given.only:
+        maps = {"counties": counties}
+        maps |= {"Phoenix": real_data.phoenix(given.phoenix)} if given.phoenix else {}
+        maps |= {"Colombia": real_data.colombia(given.colombia)} if given.colombia else {}
+        bootstrap(maps, quick)
     if "error" in given.only:
         cases = {
             "counties": counties,

@@ -5,6 +5,7 @@ from typing import Any
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 from libpysal.graph import Graph
 from scipy.special import expit
 
@@ -39,6 +40,26 @@ def square_design(m: int) -> gpd.GeoDataFrame:
     u1, u2 = rng.random((2, m))
     columns = {"u1": u1, "u2": u2, "x": rng.uniform(-1, 1, m), "n": np.repeat(SQUARE_SIZES, m // 5)}
     return gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(u1, u2))
+
+
+def with_exposure(design: gpd.GeoDataFrame, share: float) -> gpd.GeoDataFrame:
+    """The design with this share of each area's size, rounded up to whole trials."""
+    return design.assign(n=np.ceil(share * design["n"] - 1e-9).astype(int))
+
+
+def with_unsampled(design: gpd.GeoDataFrame, count: int, seed: int) -> gpd.GeoDataFrame:
+    """The design and twice ``count`` new areas, which ``kind`` tells from the "sampled" ones.
+
+    The "non-sampled" areas are like the others. The "extrapolated" ones have an x of 1.5 to 3 on
+    either side of zero, where the sampled areas have -1 to 1.
+    """
+    rng = np.random.default_rng([count, seed])
+    u1, u2 = rng.random((2, 2 * count))
+    x = np.r_[rng.uniform(-1, 1, count), rng.choice([-1, 1], count) * rng.uniform(1.5, 3, count)]
+    kind = np.repeat(["non-sampled", "extrapolated"], count)
+    columns = {"u1": u1, "u2": u2, "x": x, "n": design["n"].max(), "kind": kind}
+    new = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(u1, u2))
+    return pd.concat([design.assign(kind="sampled"), new], ignore_index=True)
 
 
 def simulate(design: gpd.GeoDataFrame, family: str, scenario: str, seed: int) -> gpd.GeoDataFrame:

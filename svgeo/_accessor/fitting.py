@@ -136,7 +136,8 @@ class FittingMethods(FrameHolder):
             same prefix replaces the earlier fit's columns.
         approximate : "auto" or bool
             If true, nearby areas share a local fit at an anchor point, and the error of doing so
-            is checked. The default, "auto", does this on large maps.
+            is checked. Bootstrap replicates are refitted by one linear step where that proves
+            accurate. The default, "auto", does each of these on maps large enough to gain by it.
         n_jobs : int
             Number of threads. The default is all usable cores. The result does not depend on it.
         client : dask.distributed.Client

@@ -1,5 +1,6 @@
 """How kernels are compiled, cached on disk and announced."""
 
+import gc
 import hashlib
 import pickle
 import sys
@@ -16,6 +17,7 @@ import numba.extending
 from llvmlite import ir
 from numba.core import event, serialize, types
 
+from svgeo._engine.deferring import deferring_options
 from svgeo._errors import warn
 
 # These are typed as Any because numba's stubs cover neither our options nor calls of intrinsics.
@@ -47,6 +49,7 @@ def _if_known(**options: Any) -> dict[str, Any]:
 # Kernels allocate nothing, so numba's reference counting is switched off.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy"} | _if_known(_nrt=False)
 _INTERNAL = _OPTIONS | _if_known(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_INTERNAL |= deferring_options()
 
 # Decorators for functions that only other kernels call. `inlined` and `summing` are copied into
 # their callers. `summing` and `reordering` may reorder additions. `routine` does neither.
@@ -196,14 +199,17 @@ def never_inline(_context: Any) -> Any:
     return types.void(), generate
 
 
+def _is_ours(happened: Any) -> bool:
+    return (happened.data["dispatcher"].py_func.__module__ or "").startswith("svgeo.")
+
+
 class _Announcer(event.Listener):
     """Tell the user once that svgeo is compiling. numba sends no event for cached code."""
 
     announced = False
 
     def on_start(self, happened: Any) -> None:
-        module = happened.data["dispatcher"].py_func.__module__ or ""
-        if module.startswith("svgeo.") and not self.announced:
+        if _is_ours(happened) and not self.announced:
             self.announced = True
             print(
                 "svgeo: compiling for this computer. This happens once and takes some seconds.",
@@ -215,4 +221,21 @@ class _Announcer(event.Listener):
         pass
 
 
+class _CollectorPause(event.Listener):
+    """Pause the garbage collector while a kernel compiles. It would take a tenth of the time."""
+
+    paused_for: Any = None
+
+    def on_start(self, happened: Any) -> None:
+        if _is_ours(happened) and gc.isenabled():
+            self.paused_for = happened.data["dispatcher"]
+            gc.disable()
+
+    def on_end(self, happened: Any) -> None:
+        if happened.data["dispatcher"] is self.paused_for:
+            self.paused_for = None
+            gc.enable()
+
+
 event.register("numba:compile", _Announcer())
+event.register("numba:compile", _CollectorPause())

@@ -15,6 +15,7 @@ from svgeo._engine.kdtree import KERNELS, Tree
 from svgeo._engine.likelihood import DESIGN, TERM_ROWS, Likelihood, area_terms
 from svgeo._engine.newton import Solver
 from svgeo._engine.runner import raise_if_stopped, stop_flag
+from svgeo._engine.sums import weighted_sums
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,17 @@ def _plain(values: np.ndarray, kind: type = np.float64) -> np.ndarray:
     return plain if plain.flags.writeable else plain.copy()
 
 
-def _one_row_each(values: np.ndarray, count: int) -> np.ndarray:
-    rows = np.empty((count, values.shape[-1]))
+def _plain_tree(tree: Tree) -> Tree:
+    return Tree(*(_plain(part, part.dtype.type) for part in tree))
+
+
+def _neighbours(smoother: Smoother, n_areas: int) -> int:
+    adaptive = smoother.adaptive and np.isfinite(smoother.bandwidth)
+    return min(int(smoother.bandwidth), n_areas) if adaptive else 0
+
+
+def _one_row_each(values: np.ndarray, *counts: int) -> np.ndarray:
+    rows = np.empty((*counts, values.shape[-1]))
     rows[:] = values
     return rows
 
@@ -91,6 +101,7 @@ def run_sweep(
     tolerance: float,
     leave_out: bool = False,
     detailed: bool = False,
+    rough: bool = False,
     min_pivot: float = 1e-6,
     hidden: np.ndarray | None = None,
 ) -> SweepResult:
@@ -105,7 +116,8 @@ def run_sweep(
     responses, informative : arrays (replicate, area)
         The responses, and whether each one informs the fit, as a count with events does.
     start, toward : arrays (target, parameter), or one row for all targets
-        The starting values, and the values toward which a penalty shrinks the fit.
+        The starting values, and the values toward which a penalty shrinks the fit. ``start`` may
+        have a further first axis, for the replicates.
     penalty : array (parameter, parameter)
         The information matrix of one average area.
     tolerance, min_pivot : float
@@ -114,6 +126,8 @@ def run_sweep(
         Whether each member's own observation is left out of its fit.
     detailed : bool
         Whether to compute what standard errors and intervals need.
+    rough : bool
+        Whether to ignore the areas beyond the kernel's ``rough_reach``.
     hidden : array
         The table of ``censoring.pack_counts``, if some responses are its codes.
 
@@ -125,13 +139,12 @@ def run_sweep(
     n_areas, q = design.columns.shape
     n_targets, n_members = len(targets.centres), len(targets.members)
     kernel = KERNELS[smoother.kernel]
-    adaptive = smoother.adaptive and np.isfinite(smoother.bandwidth)
     settings = compiled.Settings(
         kernel.code,
         float(smoother.bandwidth),
-        min(int(smoother.bandwidth), n_areas) if adaptive else 0,
-        kernel.exact_reach,
-        kernel.anchor_reach,
+        _neighbours(smoother, n_areas),
+        kernel.rough_reach if rough else kernel.exact_reach,
+        kernel.rough_reach if rough else kernel.anchor_reach,
         float(smoother.strength),
         tolerance,
         min_pivot,
@@ -139,7 +152,7 @@ def run_sweep(
     block = compiled.Block(
         _plain(targets.centres),
         _plain(targets.first, np.int64),
-        _one_row_each(start, n_targets),
+        _one_row_each(start, len(responses), n_targets),
         _one_row_each(toward, n_targets),
         points[targets.members],
         _plain(targets.members, np.int64) if leave_out else np.full(n_members, -1, np.int64),
@@ -164,7 +177,7 @@ def run_sweep(
         compiled.Detail(*(np.zeros((described, *shape)) for shape in shapes)),
     )
     compiled.sweep(
-        Tree(*(_plain(part, part.dtype.type) for part in design.tree)),
+        _plain_tree(design.tree),
         compiled.Data(_plain(design.columns), _plain(responses), _plain(informative, np.uint8)),
         block,
         settings,
@@ -176,6 +189,36 @@ def run_sweep(
     )
     raise_if_stopped()
     return result
+
+
+def kernel_sums(
+    design: Design, smoother: Smoother, targets: Targets, values: np.ndarray
+) -> np.ndarray:
+    """Sum ``values`` (area, column) with each target's kernel weights, out to the rough reach.
+
+    The result is (target, row, column). Row 0 holds the sums. If any target is an anchor, rows 1 to
+    3 hold their gradient with respect to its location.
+    """
+    kernel, (n_areas, width) = KERNELS[smoother.kernel], values.shape
+    sums = _aligned(len(targets.centres), 4 if (targets.sizes > 1).any() else 1, width)
+    sums[:] = 0.0
+    weighted_sums(
+        _plain_tree(design.tree),
+        _plain(targets.centres),
+        kernel.code,
+        float(smoother.bandwidth),
+        _neighbours(smoother, n_areas),
+        kernel.rough_reach,
+        _plain(values),
+        np.empty(n_areas + 4, np.int64),
+        np.empty(n_areas + 1),
+        np.zeros(3),
+        _aligned(DESIGN, TILE),
+        sums,
+        stop_flag(),
+    )
+    raise_if_stopped()
+    return sums
 
 
 def evaluate_terms(

@@ -16,7 +16,7 @@ from svgeo._engine.compiling import TILE, entry_point, inlined, never_inline, ro
 from svgeo._engine.kdtree import Tree, bandwidth_slope, collect, kth_distance
 from svgeo._engine.likelihood import MIN_DISPERSION, Likelihood, dot, row_sum, tile_terms
 from svgeo._engine.newton import Solver, advance, copy, maximise, newton_step, objective
-from svgeo._engine.tiles import load_areas, load_response, own_gain, remove_own
+from svgeo._engine.tiles import load_columns, load_response, load_weights, own_gain, remove_own
 
 # A fit succeeds as asked, needs the fallback penalty, or fails and takes the penalty's centre.
 LOCAL, PENALISED, FAILED = 0, 1, 2
@@ -55,7 +55,7 @@ class Data(NamedTuple):
 class Block(NamedTuple):
     centres: np.ndarray  # (target, 3)
     first: np.ndarray  # Target k has the members from first[k] up to first[k + 1].
-    start: np.ndarray  # (target, parameter)
+    start: np.ndarray  # (replicate, target, parameter)
     toward: np.ndarray  # (target, parameter)
     points: np.ndarray  # (member, 3)
     left_out: np.ndarray  # Each member leaves this area out of its fit, or none if it is -1.
@@ -229,9 +229,8 @@ def sweep(
         total, total_square = 0.0, 0.0
         for t in range(n_tiles):
             areas = found[t * TILE : min(count, (t + 1) * TILE)]
-            load_areas(
-                points, data.columns, areas, centre, settings.kernel, bandwidth, slope, tiles[t]
-            )
+            load_columns(data.columns, areas, tiles[t])
+            load_weights(points, areas, centre, settings.kernel, bandwidth, slope, tiles[t])
             total += row_sum(tiles[t], rows.WEIGHT)
             total_square += dot(tiles[t], rows.WEIGHT, tiles[t], rows.WEIGHT)
         # This ratio is a smooth approximation to the largest weight.
@@ -252,7 +251,7 @@ def sweep(
             strength = 0.0
             while outcome != FAILED:
                 strength = settings.strength if outcome == LOCAL else _FALLBACK_STRENGTH
-                copy(block.start[target] if outcome == LOCAL else toward, theta)
+                copy(block.start[replicate, target] if outcome == LOCAL else toward, theta)
                 if _highest_peak(
                     local, n_tiles, n_gradients, solver, strength, toward, settings,
                     two_peaks and strength == 0.0, theta, first_peak,
@@ -270,10 +269,8 @@ def sweep(
                 leaves_own = anchored and block.left_out[member] >= 0
                 if leaves_own and k == 0:
                     areas = block.left_out[member : min(end, member + TILE)]
-                    load_areas(
-                        points, data.columns, areas, centre, settings.kernel, bandwidth, slope,
-                        own_tile,
-                    )  # fmt: skip
+                    load_columns(data.columns, areas, own_tile)
+                    load_weights(points, areas, centre, settings.kernel, bandwidth, slope, own_tile)
                     load_response(response, informative, areas, own_tile)
                     tile_terms(local.address, local.unit, own_tile, theta, local.terms)
                 moved_weight = own_tile[rows.WEIGHT, k]

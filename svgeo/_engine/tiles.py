@@ -8,9 +8,19 @@ from svgeo._engine.kdtree import kernel_weight
 
 
 @routine
-def load_areas(
+def load_columns(columns: np.ndarray, areas: np.ndarray, tile: np.ndarray) -> None:
+    """Fill a tile with these areas' sizes and covariates. Unused columns repeat the first area."""
+    never_inline()
+    count = len(areas)
+    for j in range(columns.shape[1]):
+        row = rows.DESIGN + j - 1 if j > 0 else rows.SIZE
+        for k in range(TILE):
+            tile[row, k] = columns[np.uint64(areas[k if k < count else 0]), j]
+
+
+@routine
+def load_weights(
     points: np.ndarray,
-    columns: np.ndarray,
     areas: np.ndarray,
     centre: np.ndarray,
     kernel: int,
@@ -18,7 +28,7 @@ def load_areas(
     slope: np.ndarray,
     tile: np.ndarray,
 ) -> None:
-    """Fill a tile with these areas' sizes, covariates, kernel weights and the weights' gradients.
+    """Fill a tile with these areas' kernel weights and the weights' gradients.
 
     The gradients are with respect to ``centre``. ``slope`` is the gradient of the bandwidth, which
     is zero unless it is adaptive. Unused columns of the tile get a weight of zero.
@@ -27,12 +37,8 @@ def load_areas(
     count = len(areas)
     for k in range(TILE):
         area = np.uint64(areas[k if k < count else 0])
-        tile[rows.SIZE, k] = columns[area, 0]
         for axis in range(3):
             tile[rows.SLOPES + axis, k] = centre[axis] - points[area, axis]
-    for j in range(columns.shape[1] - 1):
-        for k in range(TILE):
-            tile[rows.DESIGN + j, k] = columns[np.uint64(areas[k if k < count else 0]), j + 1]
     inverse = 1.0 / bandwidth
     sx, sy, sz = slope[0], slope[1], slope[2]
     for k in range(TILE):

@@ -1,5 +1,6 @@
 """The compiled kernels against SciPy, mpmath, finite differences and dense linear algebra."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -229,3 +230,13 @@ def test_a_numba_without_its_private_option_still_works(tmp_path):
     done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert float(done.stdout) == pytest.approx(np.e, rel=1e-15)
+
+
+def test_compiling_leaves_the_garbage_collector_as_it_was():
+    def double(values):
+        values[0] = compiled.clip(2 * values[0], 0.0, 9.0)
+
+    double.__module__ = "svgeo.test"
+    values = np.ones(1)
+    numba.njit(double)(values)
+    assert values[0] == 2 and gc.isenabled()

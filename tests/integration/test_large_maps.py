@@ -88,7 +88,7 @@ def client():
 @pytest.mark.xdist_group("dask")
 @pytest.mark.parametrize("method", METHODS)
 def test_dask_gives_the_numbers_of_threads(client, method):
-    areas, options = grid_areas(side=16), {"method": method, "approximate": True}
+    areas, options = grid_areas(side=16), {"method": method, "approximate": True, "n_boot": 40}
     found, expected = fit_grid(areas, client=client, **options), fit_grid(areas, **options)
     pd.testing.assert_frame_equal(found, expected, check_exact=True)
     assert found.attrs == expected.attrs

@@ -1,5 +1,6 @@
 """One map's observations in the engine's order, and the conjugate model's formulas on them."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -169,19 +170,26 @@ class MapData:
 
         Each replicate has its own random stream, wherever it runs.
         """
-        rng, cells = np.random.default_rng([seed, replicate]), self.observations.breakdown
+        return next(self.simulations(theta, seed, [replicate]))
+
+    def simulations(
+        self, theta: np.ndarray, seed: int, replicates: Iterable[int]
+    ) -> Iterator["MapData"]:
+        """``simulated`` for each of several replicates."""
         mean, tau = self.prior(theta[: self.m] if theta.ndim > 1 else theta, slice(self.m))
         order = np.empty(self.m, int)
         order[self.draw_rank] = np.arange(self.m)
-        truth = self.family.draw_truth(rng, mean[order], tau[order])
-        if cells is None:
-            response = self.family.draw_response(rng, truth, self.n[order])
-            response = self.padded(response[self.draw_rank])
-        else:
-            cells = cells.redrawn(rng, truth, order)
-            response = cells.pooled_response()
-        observations = replace(self.observations, response=response, breakdown=cells)
-        return replace(self, observations=observations)
+        mean, tau, n = mean[order], tau[order], self.n[order]
+        for replicate in replicates:
+            rng, cells = np.random.default_rng([seed, replicate]), self.observations.breakdown
+            truth = self.family.draw_truth(rng, mean, tau)
+            if cells is None:
+                response = self.padded(self.family.draw_response(rng, truth, n)[self.draw_rank])
+            else:
+                cells = cells.redrawn(rng, truth, order)
+                response = cells.pooled_response()
+            observations = replace(self.observations, response=response, breakdown=cells)
+            yield replace(self, observations=observations)
 
 
 def prepare_map(observations: Observations, geography: Geography) -> MapData:

@@ -1,14 +1,21 @@
 """Parameter error of local fits: standard errors, and the variance behind the intervals."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from svgeo._engine.anchors import Targets
 from svgeo._engine.fitter import SweepResult
 from svgeo._engine.likelihood import MIN_DISPERSION
+from svgeo._model.local.intervals import ErrorMixture
 from svgeo._model.local.map_data import MapData
 from svgeo._model.matrices import positive_definite, symmetric
+from svgeo._model.mixture import Mixture
+
+_ROOT = 1 / 3  # The prior is flat in this power of the dispersion t.
+_HALF_A_STEP_BACK = np.array([15, -10, 3]) / 8  # It extends a parabola through three nodes.
 
 
 class Uncertainty(NamedTuple):
@@ -16,10 +23,13 @@ class Uncertainty(NamedTuple):
 
     se: np.ndarray  # of the user's coefficients
     eta_variance: np.ndarray
-    posterior_variance: np.ndarray
     leverage: np.ndarray
     total_weight: np.ndarray
     radius: np.ndarray  # the bandwidth as a distance
+    squared_error: np.ndarray  # the estimate's posterior squared error, under a flat prior for t
+    posterior_variance: np.ndarray  # the variance behind the interval
+    posterior_risk: np.ndarray  # the posterior mean of R_1
+    risk_doubt: np.ndarray  # the squared coefficient of variation of R_1 in that posterior
 
 
 def _without_dispersion(matrices: np.ndarray, where: np.ndarray) -> np.ndarray:
@@ -62,26 +72,63 @@ def describe(data: MapData, targets: Targets, result: SweepResult) -> Uncertaint
     )
     leverage = own_information * _quadratic_form(x, inverse[:, :-1, :-1], target)
 
-    # Average the squared error of the estimate over the posterior of the dispersion.
-    posterior = np.exp(detail.log_posterior - detail.log_posterior.max(axis=1, keepdims=True))
-    posterior /= posterior.sum(axis=1, keepdims=True)
-    estimate = data.estimate(theta, rows)
-    variance = np.zeros(len(rows))
-    for nodes, weights in zip(detail.nodes.T, posterior.T, strict=True):
-        dispersion = nodes[target]
+    return Uncertainty(
+        np.sqrt(np.abs(variances))[target],
+        eta_variance,
+        np.minimum(leverage, 1.0),
+        detail.weights[target, 0],
+        detail.weights[target, 2],
+        *_over_dispersion(data, targets, result, eta_variance),
+    )
+
+
+def _over_dispersion(
+    data: MapData, targets: Targets, result: SweepResult, eta_variance: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The last four fields of ``Uncertainty``, which are averages over the dispersion t."""
+    family, rows, theta = data.family, targets.members, result.parameters[0]
+    n, mean, estimate = data.n[rows], data.prior(theta, rows)[0], data.estimate(theta, rows)
+    typical = family.mean(np.einsum("ij,j->i", theta[:, :-1], data.scale.middle))
+    errors, risk, squared_error = ErrorMixture(data, rows), Mixture(), Mixture()
+    for dispersion, flat_weight, weight in _dispersion_nodes(targets, result):
         tau = data.scale.tau(dispersion)
         centre, spread = data.update(mean, tau, rows)
         # The error of the coefficients grows with the marginal variance, which is e^t times
         # that of sampling alone in an area of typical size.
         mean_error = family.variance(mean) ** 2 * eta_variance * np.exp(dispersion - theta[:, -1])
-        variance += weights[target] * (
-            spread + (centre - estimate) ** 2 + mean_error / (1 + n * tau) ** 2
-        )
-    return Uncertainty(
-        np.sqrt(np.abs(variances))[target],
-        eta_variance,
-        variance,
-        np.minimum(leverage, 1.0),
-        detail.weights[target, 0],
-        detail.weights[target, 2],
-    )
+        spread = spread + mean_error / (1 + n * tau) ** 2
+        between = family.prior_variance(typical, tau) / family.variance(typical) ** 2
+        errors.add(weight, centre, spread, between)
+        risk.add(weight, family.bayes_risk(n, mean, tau))
+        squared_error.add(flat_weight, spread + (centre - estimate) ** 2)
+    doubt = risk.variance / np.maximum(risk.mean**2, 1e-300)
+    return squared_error.mean, errors.interval_variance(estimate), risk.mean, doubt
+
+
+def _dispersion_nodes(targets: Targets, result: SweepResult) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield each member's t at a node, and the node's weight under a flat prior and under ours.
+
+    The engine's nodes are the middles of equal steps. Our prior has a pole at zero, so the lower
+    end of the range is added as a node, and the prior is integrated exactly against a likelihood
+    that is linear between nodes.
+    """
+    nodes, log_likelihood = result.detail.nodes, result.detail.log_posterior
+    target = np.repeat(np.arange(len(nodes)), targets.sizes)
+    lowest = np.maximum(1.5 * nodes[:, 0] - 0.5 * nodes[:, 1], MIN_DISPERSION)
+    at_lowest = np.einsum("tk,k->t", log_likelihood[:, :3], _HALF_A_STEP_BACK)
+    flat = softmax(np.column_stack([np.full(len(nodes), -np.inf), log_likelihood]), axis=1)
+    nodes = np.column_stack([lowest, nodes])
+    mass, moment = (np.diff(nodes**power) / power for power in (_ROOT, _ROOT + 1))
+    upper = (moment - nodes[:, :-1] * mass) / np.diff(nodes)
+    prior = np.pad(upper, ((0, 0), (1, 0))) + np.pad(mass - upper, ((0, 0), (0, 1)))
+    log_weights = np.column_stack([at_lowest, log_likelihood]) + np.log(prior)
+
+    # A member of an anchor has its own t. This tilt would move a normal posterior just that far.
+    own = result.parameters[0, :, -1]
+    gap = own - (np.add.reduceat(own, targets.first[:-1]) / targets.sizes)[target]
+    centred = nodes - (flat * nodes).sum(axis=1, keepdims=True)
+    spread = np.maximum((flat * centred**2).sum(axis=1), (nodes[:, 2] - nodes[:, 1]) ** 2)
+    tilt = (centred / spread[:, None])[target] * gap[:, None]
+    weights = softmax(log_weights[target] + tilt, axis=1)
+    for k in range(nodes.shape[1]):
+        yield nodes[target, k], flat[target, k], weights[:, k]

@@ -52,10 +52,10 @@ class Sveb(Method):
                 continue
             pooled = pool(take_rows(observations, rows), geography)
             data = prepare_map(pooled.observations, pooled.geography)
-            population, _ = estimator.fit_at(data, own, own.bandwidth or np.inf, runner)
+            population, local = estimator.fit_at(data, own, own.bandwidth or np.inf, runner)
             rows = rows[np.argsort(pooled.area)][data.order]
             excess[rows] = benchmarking_cost(
-                data, population, take_rows(constraint, rows), own, runner
+                data, population, local, take_rows(constraint, rows), own, runner
             )
         return excess
 

@@ -10,7 +10,8 @@ from svgeo._model.local.map_data import MapData
 from svgeo._model.local.passes import LocalFit, by_area, fit_targets
 from svgeo._model.local.refine import audit, refined_fit
 from svgeo._model.local.targets import all_targets, uses_anchors
-from svgeo._model.methods.sveb.bootstrap import BootstrapPopulation, hybrid_mse
+from svgeo._model.methods.sveb.bootstrap import hybrid_mse
+from svgeo._model.methods.sveb.replicates import BootstrapPopulation
 from svgeo._model.options import Options
 from svgeo._model.posterior import Fit, Posterior
 
@@ -61,7 +62,7 @@ def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
         "coincident": uncertainty.radius < 1e-90,
     }
     if options.mse == "bootstrap":
-        mse, flags["mse_corrected"] = hybrid_mse(data, population, options, runner)
+        mse, flags["mse_corrected"] = hybrid_mse(data, population, local, options, runner)
     else:
         mse = family.bayes_risk(data.n, mean, tau)
     # The risk above is that of a known count. A hidden one adds its own uncertainty.
