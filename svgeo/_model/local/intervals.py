@@ -12,6 +12,7 @@ from svgeo._model.mixture import Mixture
 
 # A gamma or beta distribution with a smaller shape than this gets narrower as its variance grows.
 _MIN_SHAPE = 0.05
+_BIAS_FACTOR = 1.2  # With 1, simulated coverage falls to 93% where the spread is moderate.
 
 
 class ErrorMixture:
@@ -37,7 +38,8 @@ class ErrorMixture:
         # Too much or too little shrinkage is a bias, so it adds to the standard deviation. A small
         # area is hardly moved by its own datum, and gets the error of that deviation instead.
         smallness = np.maximum(1 - data.n[self._rows] / data.scale.unit, 0) ** 2
-        margin = np.sqrt(shift) + smallness * np.sqrt(np.maximum(deviation.variance, 0))
+        margin = _BIAS_FACTOR * np.sqrt(shift)
+        margin += smallness * np.sqrt(np.maximum(deviation.variance, 0))
         sampling = family.variance(estimate)
         variance = (np.sqrt(within) + margin) ** 2
         variance += _beyond_the_data(data, self._rows) * self._between.mean * sampling**2

@@ -7,7 +7,7 @@ from svgeo._model.local.passes import LocalFit
 
 _MIN_SHARE = 0.25
 # The posterior alone gives the risk once its squared coefficient of variation reaches this.
-_FULL_DOUBT = 0.5
+_FULL_DOUBT = 0.75
 
 
 def posterior_share(data: MapData, local: LocalFit) -> np.ndarray:

@@ -162,7 +162,8 @@ def plan_shortcut(
     thin = at_targets((weight < _THIN_WEIGHT * (data.p + 1)) | (local.status != LOCAL))
     if too_many(thin):
         return None
-    information = sum(runner.map(_information, (data, population), tasks(_INFORMATION_DRAWS)))
+    parts = runner.map(_information, (data, population), tasks(_INFORMATION_DRAWS))
+    information = sum(parts, np.zeros(1))
     linear = linear_refits(data, population.smoother, targets, information / _INFORMATION_DRAWS)
     plan = Shortcut(linear, population.theta, thin, ~thin, uses_anchors(data, options))
     pilots = [
