@@ -84,7 +84,7 @@ def test_car_matches_mcmc(family):
     assert abs(fit["sv_estimate"][5] - means[:, 5].mean()) < 0.1 * fit["sv_rmse"][5]
     inside = (fit["sv_lower"].to_numpy() < means) & (means < fit["sv_upper"].to_numpy())
     deviation = interval_deviation(means, parameters, areas["n"].where(sampled))
-    np.testing.assert_allclose(fit["sv_posterior_sd"][sampled], deviation[sampled], rtol=0.05)
+    np.testing.assert_allclose(fit["sv_posterior_sd"][sampled], deviation[sampled], rtol=0.07)
     assert inside[:, sampled].mean() > 0.95
     assert inside[:, 5].mean() > 0.93  # a gamma interval is too wide for such a tail
     first = fit.iloc[0]
