@@ -25,10 +25,10 @@ figures: $(VENV)/.dev
 
 # The long studies. Pass their options as ARGS="--quick".
 paper: $(VENV)/.dev
-	$(BIN)/python examples/reproduce_paper.py $(ARGS)
+	$(BIN)/python examples/studies/reproduce_paper.py $(ARGS)
 
 accuracy benchmark: $(VENV)/.dev
-	$(BIN)/python examples/$@.py $(ARGS)
+	$(BIN)/python examples/studies/$@.py $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -4,20 +4,16 @@ python periods_accuracy.py ../shared/data [--splits 40] [--replicates 40]
 """
 
 import argparse
-import sys
 import warnings
 from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-
-sys.path.append(str(Path(__file__).parents[1]))
-
+from common import QUIET, print_table, ratio_with_error
 from period_tables import SERIES, Series, as_cells, fit_series, hide, read_series
 
 import svgeo
-from common import QUIET, print_table, ratio_with_error
 from svgeo._engine.runner import Runner
 from svgeo._model.methods.car.spacetime import fit_cells, joint_scores
 

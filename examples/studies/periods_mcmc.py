@@ -17,12 +17,11 @@ from pathlib import Path
 
 import numpy as np
 
-sys.path.append(str(Path(__file__).parents[1]))
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 
+from common import print_table
 from period_tables import as_cells, hide, read_series
 
-from common import print_table
 from spacetime_mcmc import sample
 from spacetime_support import ROW_FIELDS, mcmc_cases, sums
 from svgeo._engine.runner import Runner

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from svgeo._plot.fitted_frame import Results
+from svgeo._results.reading import cautious_cv
 
 NON_SAMPLED_HATCH = "/////"
 UNRELIABLE_HATCH = "\\" * 5
@@ -52,7 +53,7 @@ def unreliable(results: Results, threshold: Any) -> tuple[list[Mark], list[str]]
         return [mark], [f"Rule of reliability: {rule.rstrip('.')}."] if rule else []
     if threshold == "auto" and results.change:
         return [], []  # A CV says little of a change, which is marked by its direction instead.
-    estimate, cv = results.numbers("estimate"), results.numbers("cv")
+    estimate, cv = results.numbers("estimate"), cautious_cv(results.numbers)
     if np.isnan(cv).all() and not np.isnan(estimate).all():
         return [], ["Unreliable areas are not marked: the frame has no CVs."]
     if threshold == "auto" and results.has_both_signs:

@@ -48,3 +48,13 @@ def posterior_of(frame: pd.DataFrame, column: Callable[[str], np.ndarray]) -> Po
 
 def stored_posterior(frame: pd.DataFrame) -> Posterior:
     return posterior_of(frame, partial(model_values, frame))
+
+
+def cautious_cv(column: Callable[[str], np.ndarray]) -> np.ndarray:
+    """The coefficient of variation by which reliability is judged, from a reader of columns.
+
+    Where nu is infinite the MSE can be far too small, so the interval's own spread is a floor.
+    """
+    with np.errstate(all="ignore"):
+        of_interval = column("posterior_sd") / np.abs(column("estimate"))
+    return np.where(np.isinf(column("nu")), np.fmax(column("cv"), of_interval), column("cv"))

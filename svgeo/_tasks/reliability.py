@@ -11,7 +11,7 @@ from svgeo._inputs.measurements import read_evidence
 from svgeo._results import record
 from svgeo._results.assemble import with_columns
 from svgeo._results.edits import check_unedited
-from svgeo._results.reading import result_values, stored_posterior
+from svgeo._results.reading import cautious_cv, result_values, stored_posterior
 from svgeo._results.restore import stored_call
 
 _DEFAULT_CV = 0.3
@@ -42,7 +42,11 @@ def reliability(
         limit = _DEFAULT_CV if threshold is None else _positive("threshold", threshold)
         if limit > 1:
             raise InputError(f"threshold={threshold!r} must be a share, such as 0.3 for 30%.")
-        reliable = result_values(frame, model.prefix, "cv") <= limit
+        absent = np.full(len(frame), np.nan)
+        cv = cautious_cv(
+            lambda s: result_values(frame, model.prefix, s) if model.prefix + s in frame else absent
+        )
+        reliable = cv <= limit
         words = [f"a coefficient of variation of at most {100 * limit:g}%"]
     elif threshold is not None:
         raise InputError("rule='precision' has no threshold. Drop it, or use rule='cv'.")

@@ -168,6 +168,7 @@ def test_blank_bounds_mean_non_sampled():
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The estimates lie systematically")  # as a wrong range can cause
 def test_a_doubtful_range_is_named(change, bounds, words):
     areas = grid_areas()
     if "zeros" in words:

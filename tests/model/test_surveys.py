@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
+from survey_shares import weighted_survey
 
 import svgeo
-from studies.survey_shares import weighted_survey
 from support import METHODS, fit_grid, grid_areas, shared_file
 from svgeo import InputError, SvgeoWarning
 from table_support import shared_table

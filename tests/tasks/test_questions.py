@@ -203,3 +203,11 @@ def test_an_answer_survives_a_geopackage(fit, tmp_path):
 def test_a_question_with_no_meaning_says_why(fit, ask, words):
     with pytest.raises(InputError, match=words):
         ask(fit)
+
+
+def test_an_mse_of_zero_on_the_boundary_does_not_make_an_area_reliable():
+    areas = grid_areas(side=4).assign(n=10, y=[1, 0] * 8)
+    fitted = fit_grid(areas, formula="y ~ 1", method="constant", mse="naive")
+    assert (fitted["sv_cv"] == 0).all()
+    # Eight events in all cannot give a rate to better than 1 / sqrt(8), or 35%.
+    assert not fitted.svnef.reliability("cv")["sv_reliable"].any()

@@ -107,6 +107,8 @@ def refine(data: MapData, fitted: Fit, options: Options, runner: Runner) -> Fit:
         mse = _analytic_mse(data, fit, options.reml)
     elif options.mse == "bootstrap":
         mse = _bootstrap_mse(data, fit, options, runner)
+        # Replicates drawn with no area variance cannot see the variance that the fit missed.
+        mse = mse if fit.tau > 0 else np.maximum(mse, fitted.posterior.variance)
     estimate, beta = _estimate(data, fit), to_user @ fit.coefficients
     return replace(
         fitted,

@@ -5,10 +5,10 @@ from typing import Any
 
 import geopandas as gpd
 import numpy as np
-
-import svgeo
 from common import print_table, ratio_with_error
 from real_data import spain
+
+import svgeo
 
 Rows = list[list[str]]
 
