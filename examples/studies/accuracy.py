@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
 import peers
 import real_data
 from common import QUIET, Replicator, print_table, ratio_with_error
@@ -25,7 +26,6 @@ from scenarios import (
     with_exposure,
     with_unsampled,
 )
-
 from svgeo import SvgeoWarning
 from svgeo._engine.runner import Runner
 from svgeo._inputs.model_input import model_input

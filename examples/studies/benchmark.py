@@ -18,12 +18,11 @@ from typing import Any
 
 import geopandas as gpd
 import numpy as np
-import real_data
 import shapely
+
+import real_data
 from common import print_table
 from paper_recipe import search_and_fit
-from synthetic_maps import synthetic_map
-
 from svgeo._engine.runner import Runner, usable_cores
 from svgeo._geography.contiguity import contiguity
 from svgeo._inputs.model_input import model_input
@@ -32,6 +31,7 @@ from svgeo._model.methods.sveb.bootstrap import hybrid_mse
 from svgeo._model.methods.sveb.estimator import fit_at
 from svgeo._model.options import Options
 from svgeo._results.restore import restore_inputs
+from synthetic_maps import synthetic_map
 
 NAIVE: dict[str, Any] = {"mse": "naive", "progress": False}
 PARTS = ("recipe", "peers", "bootstrap", "error", "scaling", "neighbours", "million", "parallel")

@@ -5,10 +5,10 @@ from typing import Any
 
 import geopandas as gpd
 import numpy as np
-from common import print_table, ratio_with_error
-from real_data import spain
 
 import svgeo
+from common import print_table, ratio_with_error
+from real_data import spain
 
 Rows = list[list[str]]
 

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+
 from common import QUIET, Replicator, print_table, ratio_with_error
 from scenarios import SCENARIOS, SIZES, SQUARE_SIZES, fit, scottish_design, simulate, square_design
 

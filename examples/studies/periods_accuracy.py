@@ -10,10 +10,10 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-from common import QUIET, print_table, ratio_with_error
-from period_tables import SERIES, Series, as_cells, fit_series, hide, read_series
 
 import svgeo
+from common import QUIET, print_table, ratio_with_error
+from period_tables import SERIES, Series, as_cells, fit_series, hide, read_series
 from svgeo._engine.runner import Runner
 from svgeo._model.methods.car.spacetime import fit_cells, joint_scores
 

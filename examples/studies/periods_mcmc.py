@@ -21,7 +21,6 @@ sys.path.append(str(Path(__file__).parents[2] / "tests"))
 
 from common import print_table
 from period_tables import as_cells, hide, read_series
-
 from spacetime_mcmc import sample
 from spacetime_support import ROW_FIELDS, mcmc_cases, sums
 from svgeo._engine.runner import Runner

@@ -9,6 +9,7 @@ import os
 from pathlib import Path
 
 import matplotlib
+
 from common import Replicator
 from paper_applications import scotland_application, spain_application
 from paper_tables import estimation_tables, mse_tables

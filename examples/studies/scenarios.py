@@ -6,11 +6,11 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-from common import QUIET
 from libpysal.graph import Graph
 from scipy.special import expit
 
 import svgeo
+from common import QUIET
 
 SIZES = (5, 10, 20, 30, 40, 60, 100)
 SQUARE_SIZES = (10, 15, 20, 25, 30)

@@ -62,7 +62,10 @@ def unreliable(results: Results, threshold: Any) -> tuple[list[Mark], list[str]]
     label = f"Unreliable (CV > {limit * 100:g}%)"
     is_naive = results.model and results.model.mse == "naive"
     notes = ["The naive MSE is too small, so more areas may be unreliable."] if is_naive else []
-    return [Mark(label, UNRELIABLE_HATCH, cv > limit, f"{{cv}} > {limit!r}")], notes
+    condition = f"{{cv}} > {limit!r}"
+    if all(map(results.has, ("nu", "posterior_sd", "estimate"))):
+        condition += f" OR ({{nu}} > 1e300 AND {{posterior_sd}} > {limit!r} * abs({{estimate}}))"
+    return [Mark(label, UNRELIABLE_HATCH, cv > limit, condition)], notes
 
 
 def uncertain_direction(results: Results) -> tuple[list[Mark], list[str]]:

@@ -10,12 +10,12 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-import real_data
 from distributed import Client, LocalCluster
-from synthetic_maps import synthetic_map
 
+import real_data
 from support import METHODS, fit_grid, grid_areas, shared_file
 from svgeo._engine import runner
+from synthetic_maps import synthetic_map
 
 
 def assert_close_to_exact(areas, call):

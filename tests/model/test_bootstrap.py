@@ -3,16 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
+
 import real_data
 import scenarios
-from synthetic_maps import synthetic_map
-
 from support import FAMILIES, fit_grid, grid_areas, shared_file
 from svgeo._engine.anchors import lattice_targets
 from svgeo._engine.fitter import Design, Smoother, kernel_sums
 from svgeo._engine.kdtree import build_tree
 from svgeo._model.methods.sveb import bootstrap
 from svgeo._model.options import Options
+from synthetic_maps import synthetic_map
 
 
 @pytest.fixture

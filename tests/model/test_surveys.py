@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
-from survey_shares import weighted_survey
 
 import svgeo
 from support import METHODS, fit_grid, grid_areas, shared_file
+from survey_shares import weighted_survey
 from svgeo import InputError, SvgeoWarning
 from table_support import shared_table
 
