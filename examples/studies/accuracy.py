@@ -178,6 +178,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few replicates, to see it run")
     parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
+    parser.add_argument("--runs", type=int, help="simulated maps in a row of scenarios or coverage")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     for name in ("counties", "phoenix", "colombia", "income", "provinces", "tables"):
         parser.add_argument(f"--{name}", type=Path)
@@ -201,9 +202,9 @@ def main(arguments: list[str] | None = None) -> None:
         cases = {name: partial(*source) for name, source in sources.items() if all(source)}
         real_study(cases, given.quick, given.processes)
     if "scenarios" in given.only:
-        scenario_study(run, 2 if given.quick else 400)
+        scenario_study(run, 2 if given.quick else given.runs or 400)
     if "coverage" in given.only:
-        coverage_study(run, 1 if given.quick else 150)
+        coverage_study(run, 1 if given.quick else given.runs or 150)
     if "size" in given.only:
         size_study(run, *((2, 3) if given.quick else (300, 39)))
 

@@ -15,6 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import geopandas as gpd
 import numpy as np
@@ -61,8 +62,7 @@ def race(label: str, ours: float, theirs: float) -> list[str]:
     return [label, f"{ours:.3g}", f"{theirs:.3g}", f"{theirs / ours:.1f}"]
 
 
-def _first_fit(cache: str) -> float:
-    os.environ["NUMBA_CACHE_DIR"] = cache
+def _first_fit() -> float:
     return fit_seconds(real_data.scotland(), 1, **NAIVE)
 
 
@@ -77,8 +77,9 @@ def recipe(quick: bool) -> None:
         "Scotland, against a general optimiser", ["", "svgeo, s", "SciPy, s", "ratio"], rows
     )
     if not quick:
-        with tempfile.TemporaryDirectory() as cache:
-            cold, warm = (in_new_process(_first_fit, cache) for _ in range(2))
+        # numba reads the variable on import, so the new process must inherit it.
+        with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+            cold, warm = (in_new_process(_first_fit) for _ in range(2))
         print(f"\nA process's first fit takes {cold:.1f} s with no cache, then {warm:.1f} s.")
 
 

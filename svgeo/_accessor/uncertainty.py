@@ -99,7 +99,7 @@ class UncertaintyMethods(FrameHolder):
         Examples
         --------
         >>> int(fit.svnef.reliability("cv", 0.5, min_events=20)["sv_reliable"].sum())
-        4
+        5
         """
         from svgeo._tasks.reliability import reliability
 

@@ -184,9 +184,13 @@ def test_added_areas_follow_the_same_rule():
     expected = contiguity(areas, None).toarray()
     expected[80:, 80:] = 0
     links = contiguity(fitted, None)
-    np.testing.assert_array_equal(with_added(links, fitted, other).toarray(), expected)
+    np.testing.assert_array_equal(
+        with_added(links, fitted, other, np.ones(100, bool)).toarray(), expected
+    )
     point = frame_of([shapely.Point(ORIGIN + [150, 50]), None]).to_crs(4326)
-    assert np.argwhere(with_added(links, fitted, point).toarray()[80:]).tolist() == [[0, 1]]
+    assert np.argwhere(
+        with_added(links, fitted, point, np.ones(82, bool)).toarray()[80:]
+    ).tolist() == [[0, 1]]
 
 
 @pytest.mark.filterwarnings("ignore:.*have no neighbour")

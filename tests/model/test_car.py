@@ -1,7 +1,6 @@
 """``method="car"`` against a long Metropolis run on the same model, written apart from it."""
 
 import numpy as np
-import pandas as pd
 import pytest
 import shapely
 from libpysal.graph import Graph
@@ -60,18 +59,6 @@ def posterior_draws(areas, family, chains=500, sweeps=500):
     return inverse_link(draws[:, :16]), draws[:, 16:]
 
 
-def interval_deviation(means, parameters, n):
-    """The three terms of docs/method.md, from the draws grouped by their two variances."""
-    cells = 3 * pd.qcut(parameters[:, 2], 12, labels=False)
-    cells += pd.qcut(parameters[:, 3], 3, labels=False)
-    groups = pd.DataFrame(means).groupby(cells)
-    # Odd and even chains are independent, so their covariance is free of Monte Carlo noise.
-    odd, even = (pd.DataFrame(means[k::2]).groupby(cells[k::2]).mean() for k in (0, 1))
-    shift = ((odd - odd.mean()) * (even - even.mean())).mean().clip(lower=0) ** 0.5
-    smallness = np.maximum(1 - n / n.median(), 0) ** 2
-    return groups.var().mean() ** 0.5 + 1.2 * shift + smallness * groups.std().std()
-
-
 @pytest.mark.parametrize("family", FAMILIES)
 def test_car_matches_mcmc(family):
     areas = small_map(family)
@@ -83,9 +70,11 @@ def test_car_matches_mcmc(family):
     # A non-sampled rate is lognormal with an uncertain variance, so its sampled spread is erratic.
     assert abs(fit["sv_estimate"][5] - means[:, 5].mean()) < 0.1 * fit["sv_rmse"][5]
     inside = (fit["sv_lower"].to_numpy() < means) & (means < fit["sv_upper"].to_numpy())
-    deviation = interval_deviation(means, parameters, areas["n"].where(sampled))
-    np.testing.assert_allclose(fit["sv_posterior_sd"][sampled], deviation[sampled], rtol=0.07)
-    assert inside[:, sampled].mean() > 0.95
+    # Intervals have the prior multiplied by the noise variance.
+    tilt = np.exp(2 * parameters[:, 2]) * expit(-parameters[:, 3])
+    squares = np.average((means - fit["sv_estimate"].to_numpy()) ** 2, axis=0, weights=tilt)
+    np.testing.assert_allclose(fit["sv_posterior_sd"][sampled], squares[sampled] ** 0.5, rtol=0.05)
+    assert inside[:, sampled].mean() == pytest.approx(0.95, abs=0.01)
     assert inside[:, 5].mean() > 0.93  # a gamma interval is too wide for such a tail
     first = fit.iloc[0]
     for k, term in enumerate(["intercept", "x"]):

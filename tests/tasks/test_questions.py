@@ -114,7 +114,10 @@ def test_changes_follow_the_joint_draws(fit, draws, how):
     moved = last / first if how == "ratio" else last - first
     # A change's interval is symmetric, and its draws are somewhat skewed.
     assert_matches_draws(change, moved, tolerance=0.15)
-    np.testing.assert_allclose(change["sv_prob_increase"], (last > first).mean(axis=1), atol=0.04)
+    # Under a skew, a normal probability is furthest off near one half, where it decides nothing.
+    counted = (last > first).mean(axis=1).to_numpy()
+    gaps = np.abs(change["sv_prob_increase"] - counted)
+    assert gaps.max() < 0.05 and gaps[counted > 0.9].max() < 0.03
     same = change.svnef.exceedance(1 if how == "ratio" else 0)
     np.testing.assert_allclose(same["sv_exceedance"], change["sv_prob_increase"], atol=1e-9)
     assert "from 2010 to 2012" in str(change.svnef.summary())

@@ -118,6 +118,7 @@ def test_a_forecast_that_a_method_cannot_make_is_flagged(method, years):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_per_scales_results_thresholds_and_targets(family):
     areas = grid_areas(family, side=6)
+    areas["y"] += 5 * (family == "gaussian")  # A ratio needs positive estimates.
     plain, scaled = (fit_grid(areas, family, per=per) for per in (1, 1000))
     plain = plain.svnef.exceedance(0.4).svnef.benchmark(targets=0.4, how="ratio")
     scaled = scaled.svnef.exceedance(400).svnef.benchmark(targets=400, how="ratio")

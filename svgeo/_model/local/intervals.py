@@ -13,6 +13,7 @@ from svgeo._model.mixture import Mixture
 # A gamma or beta distribution with a smaller shape than this gets narrower as its variance grows.
 _MIN_SHAPE = 0.05
 _BIAS_FACTOR = 1.2  # With 1, simulated coverage falls to 93% where the spread is moderate.
+_FULL_DOUBT = 0.3  # the coefficient of variation of the spread from which the whole margin counts
 
 
 class ErrorMixture:
@@ -41,7 +42,11 @@ class ErrorMixture:
         margin = _BIAS_FACTOR * np.sqrt(shift)
         margin += smallness * np.sqrt(np.maximum(deviation.variance, 0))
         sampling = family.variance(estimate)
-        variance = (np.sqrt(within) + margin) ** 2
+        # Where the data settle the spread, the margin adds to the variance as any other error does.
+        doubt = np.sqrt(np.maximum(self._between.variance, 0)) / (self._between.mean + 1e-300)
+        variance = within + margin * (
+            margin + 2 * np.minimum(doubt / _FULL_DOUBT, 1) * np.sqrt(within)
+        )
         variance += _beyond_the_data(data, self._rows) * self._between.mean * sampling**2
         if family.counts:
             variance = np.minimum(variance, family.prior_variance(estimate, sampling / _MIN_SHAPE))

@@ -7,7 +7,6 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import expit, log_expit
 
 from svgeo._engine.runner import Runner
-from svgeo._model.local.intervals import ErrorMixture
 from svgeo._model.local.map_data import MapData
 from svgeo._model.local.passes import constant_left_out
 from svgeo._model.matrices import positive_definite
@@ -19,7 +18,7 @@ from svgeo._model.posterior import Fit, Posterior
 _PRIOR_RATE = 2.0  # exponential prior on the total deviation; the spatial share is uniform
 # This prior favours a small noise variance, which suits estimates but makes intervals too short.
 # For intervals, it is multiplied by this power of the noise variance.
-_INTERVAL_TILT = 0.05
+_INTERVAL_TILT = 1.0
 _BOUNDS = np.array([[-14.0, -12.0], [4.0, 12.0]])
 _DIFFERENCE = 0.05
 _STENCIL = _DIFFERENCE * np.array([[1, 0], [0, 1], [-1, 0], [0, -1], [1, 1], [-1, -1]])
@@ -76,8 +75,7 @@ def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
     nodes, weights = hermegauss(5 if small else 3)
     log_weights = np.log(weights) + 0.5 * nodes**2
     grid = np.array(list(product(range(len(nodes)), repeat=2)))
-    own, prior, beta, summary, density = (Mixture() for _ in range(5))
-    errors = ErrorMixture(data)
+    own, wide, prior, beta, summary, density = (Mixture() for _ in range(6))
     with runner.stage("CAR model", 6 + len(grid)):
         centre, peak, covariance = most_probable(model, runner, small)
         hypers = np.clip(centre + nodes[grid] @ np.linalg.cholesky(covariance).T, *_BOUNDS)
@@ -88,18 +86,17 @@ def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
                 min(mode.log_marginal - peak.log_marginal, 50) + log_weights[point].sum()
             )
             own.add(weight, part.mean, part.variance)
+            wide.add(weight * model.variances(hyper)[1] ** _INTERVAL_TILT, part.mean, part.variance)
             prior.add(weight, part.prior_mean, part.prior_variance)
             beta.add(weight, part.beta, part.beta_variance)
             deviation = model.scale * np.exp(hyper[0])
-            tilted = weight * model.variances(hyper)[1] ** _INTERVAL_TILT
-            errors.add(tilted, part.mean, part.variance, deviation**2)
             summary.add(weight, np.array([deviation, expit(hyper[1]), part.effective_parameters]))
             # Leaving an area out reweights the grid: the harmonic mean of its densities.
             density.add(weight, np.exp(np.minimum(-part.log_density, 600)))
             runner.advance(1)
     tau = family.tau_for(prior.mean, prior.variance)
     return Fit(
-        posterior=Posterior(family, own.mean, errors.interval_variance(own.mean)),
+        posterior=Posterior(family, own.mean, wide.variance + (wide.mean - own.mean) ** 2),
         mse=own.variance,
         prior_mean=prior.mean,
         tau=tau,
