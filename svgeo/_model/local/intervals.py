@@ -47,13 +47,13 @@ class ErrorMixture:
         variance = within + margin * (
             margin + 2 * np.minimum(doubt / _FULL_DOUBT, 1) * np.sqrt(within)
         )
-        variance += _beyond_the_data(data, self._rows) * self._between.mean * sampling**2
+        variance += beyond_the_data(data, self._rows) * self._between.mean * sampling**2
         if family.counts:
             variance = np.minimum(variance, family.prior_variance(estimate, sampling / _MIN_SHAPE))
         return np.maximum(variance, within + shift)
 
 
-def _beyond_the_data(data: MapData, rows: Any) -> np.ndarray:
+def beyond_the_data(data: MapData, rows: Any) -> np.ndarray:
     """By what share each row's leverage exceeds that of every sampled area.
 
     Some of the spread between areas may come from slopes that vary, and that part grows with the

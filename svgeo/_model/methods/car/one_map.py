@@ -7,6 +7,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import expit, log_expit
 
 from svgeo._engine.runner import Runner
+from svgeo._model.local.intervals import beyond_the_data
 from svgeo._model.local.map_data import MapData
 from svgeo._model.local.passes import constant_left_out
 from svgeo._model.matrices import positive_definite
@@ -95,8 +96,12 @@ def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
             density.add(weight, np.exp(np.minimum(-part.log_density, 600)))
             runner.advance(1)
     tau = family.tau_for(prior.mean, prior.variance)
+    variance = wide.variance + (wide.mean - own.mean) ** 2
+    # Beyond the covariates' range, the spread between areas may be that of a varying slope.
+    between = (summary.mean[0] ** 2 + summary.variance[0]) * family.variance(own.mean) ** 2
+    beyond = beyond_the_data(data, slice(None)) * (data.n == 0)
     return Fit(
-        posterior=Posterior(family, own.mean, wide.variance + (wide.mean - own.mean) ** 2),
+        posterior=Posterior(family, own.mean, variance + beyond * between),
         mse=own.variance,
         prior_mean=prior.mean,
         tau=tau,
