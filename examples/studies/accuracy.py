@@ -1,4 +1,4 @@
-"""The accuracy study: real data by thinning, the paper's scenarios, coverage, and test size.
+"""The accuracy study: real data by thinning, the paper's scenarios, and the variation test.
 
 docs/accuracy.md says where to get the files. Sets whose files are not given are left out.
 """
@@ -8,7 +8,6 @@ import os
 import warnings
 from collections.abc import Callable
 from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +22,6 @@ from scenarios import (
     scottish_design,
     simulate,
     square_design,
-    with_exposure,
-    with_unsampled,
 )
 from svgeo import SvgeoWarning
 from svgeo._engine.runner import Runner
@@ -33,11 +30,9 @@ from svgeo._model.inference.thinning import Errors, Study, thinning_errors
 from svgeo._model.options import Options
 from svgeo._results.restore import restore_inputs
 
-PARTS = ("real", "scenarios", "coverage", "size")
+PARTS = ("real", "scenarios", "size")
 METHODS = ("constant", "sveb", "car", "multiscale")
 COLUMNS = ("direct", *METHODS, "esda global", "esda spatial", "mgwr")
-_FAMILIES = ("poisson", "binomial", "gaussian")
-_KINDS = ("sampled", "non-sampled", "extrapolated")
 _SEED = 2026  # the multiscale design was settled on other splits
 _MGWR_AREAS = 300  # beyond this, one fit takes minutes
 
@@ -117,43 +112,6 @@ def scenario_study(run: Replicator, runs: int) -> None:
     print_table("The paper's scenarios: MSE over the constant model's", ["", *METHODS[1:]], rows)
 
 
-def _coverage(family: str, scenario: str, exposure: float, sizes: Any, seed: int) -> np.ndarray:
-    """For each method: the coverage in each of ``_KINDS`` of area, then the sums of the reported
-    and the true squared errors, over the sampled areas and over those on the boundary.
-    """
-    design = with_exposure(square_design(sizes[seed % len(sizes)]), exposure)
-    data = simulate(with_unsampled(design, 10, seed), family, scenario, _SEED + seed)
-    kinds = [data["kind"] == kind for kind in _KINDS]
-    data["z"] = data["z"].where(kinds[0])
-    found = []
-    for method in METHODS:
-        fitted = fit(data, family, method, mse="bootstrap", n_boot=50, seed=seed)
-        covered = data["truth"].between(fitted["sv_lower"], fitted["sv_upper"])
-        errors = fitted["sv_mse"], (fitted["sv_estimate"] - data["truth"]) ** 2
-        groups = kinds[0], kinds[0] & np.isinf(fitted["sv_nu"])
-        sums = [error[group].sum() for group in groups for error in errors]
-        found.append([*(100 * covered[kind].mean() for kind in kinds), *sums])
-    return np.array(found)
-
-
-def coverage_study(run: Replicator, runs: int, sizes: tuple[int, ...] = (50, 80)) -> None:
-    sampled, others, ratios = [], [], []
-    for family, scenario, exposure in product(_FAMILIES, SCENARIOS, (1, 0.15)):
-        if (family, scenario) == ("gaussian", "III"):
-            continue  # it would be scenario I again
-        found = run(partial(_coverage, family, scenario, exposure, sizes), runs)
-        label, means = f"{family} {scenario}, {exposure:.0%}", found.mean(axis=0)
-        error = found[..., 0].std(axis=0).max() / np.sqrt(runs)
-        sampled.append([label, *(f"{v:.1f}" for v in means[:, 0]), f"{error:.1f}"])
-        others.append([label, *(f"{a:.0f}, {b:.0f}" for a, b in means[:, 1:3])])
-        pairs = [*means[:, 3:5], *means[:2, 5:]]
-        ratios.append([label, *(f"{a / b:.2f}" if b else "" for a, b in pairs)])
-    print_table("Coverage of 95% intervals, in percent", ["", *METHODS, "largest s.e."], sampled)
-    print_table("The same in non-sampled areas, and in extrapolated ones", ["", *METHODS], others)
-    header = ["", *METHODS, *(f"{method}, on the boundary" for method in METHODS[:2])]
-    print_table("Reported MSE over the true one", header, ratios)
-
-
 def _p_values(varying: bool, n_boot: int, seed: int) -> np.ndarray:
     data = simulate(square_design(50), "poisson", "II", _SEED + seed)
     if varying:
@@ -178,7 +136,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few replicates, to see it run")
     parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
-    parser.add_argument("--runs", type=int, help="simulated maps in a row of scenarios or coverage")
+    parser.add_argument("--runs", type=int, help="simulated maps in a row of the scenarios")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     for name in ("counties", "phoenix", "colombia", "income", "provinces", "tables"):
         parser.add_argument(f"--{name}", type=Path)
@@ -203,8 +161,6 @@ def main(arguments: list[str] | None = None) -> None:
         real_study(cases, given.quick, given.processes)
     if "scenarios" in given.only:
         scenario_study(run, 2 if given.quick else given.runs or 400)
-    if "coverage" in given.only:
-        coverage_study(run, 1 if given.quick else given.runs or 150)
     if "size" in given.only:
         size_study(run, *((2, 3) if given.quick else (300, 39)))
 

@@ -47,15 +47,18 @@ def with_exposure(design: gpd.GeoDataFrame, share: float) -> gpd.GeoDataFrame:
     return design.assign(n=np.ceil(share * design["n"] - 1e-9).astype(int))
 
 
-def with_unsampled(design: gpd.GeoDataFrame, count: int, seed: int) -> gpd.GeoDataFrame:
+def with_unsampled(
+    design: gpd.GeoDataFrame, count: int, seed: int, reach: float = 3
+) -> gpd.GeoDataFrame:
     """The design and twice ``count`` new areas, which ``kind`` tells from the "sampled" ones.
 
-    The "non-sampled" areas are like the others. The "extrapolated" ones have an x of 1.5 to 3 on
-    either side of zero, where the sampled areas have -1 to 1.
+    The "non-sampled" areas are like the others. The "extrapolated" ones have an x of half of
+    ``reach`` to ``reach`` on either side of zero, where the sampled areas have -1 to 1.
     """
     rng = np.random.default_rng([count, seed])
     u1, u2 = rng.random((2, 2 * count))
-    x = np.r_[rng.uniform(-1, 1, count), rng.choice([-1, 1], count) * rng.uniform(1.5, 3, count)]
+    x = rng.uniform(-1, 1, count)
+    x = np.r_[x, rng.choice([-1, 1], count) * rng.uniform(reach / 2, reach, count)]
     kind = np.repeat(["non-sampled", "extrapolated"], count)
     columns = {"u1": u1, "u2": u2, "x": x, "n": design["n"].max(), "kind": kind}
     new = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(u1, u2))

@@ -9,7 +9,7 @@ from scipy.special import softmax
 from svgeo._engine.anchors import Targets
 from svgeo._engine.fitter import SweepResult
 from svgeo._engine.likelihood import MIN_DISPERSION
-from svgeo._model.local.intervals import ErrorMixture
+from svgeo._model.local.intervals import extrapolation_variance, widened, with_margin
 from svgeo._model.local.map_data import MapData
 from svgeo._model.matrices import positive_definite, symmetric
 from svgeo._model.mixture import Mixture
@@ -89,20 +89,23 @@ def _over_dispersion(
     family, rows, theta = data.family, targets.members, result.parameters[0]
     n, mean, estimate = data.n[rows], data.prior(theta, rows)[0], data.estimate(theta, rows)
     typical = family.mean(np.einsum("ij,j->i", theta[:, :-1], data.scale.middle))
-    errors, risk, squared_error = ErrorMixture(data, rows), Mixture(), Mixture()
+    error, flat_error, risk, between = (Mixture() for _ in range(4))
     for dispersion, flat_weight, weight in _dispersion_nodes(targets, result):
         tau = data.scale.tau(dispersion)
         centre, spread = data.update(mean, tau, rows)
         # The error of the coefficients grows with the marginal variance, which is e^t times
         # that of sampling alone in an area of typical size.
         mean_error = family.variance(mean) ** 2 * eta_variance * np.exp(dispersion - theta[:, -1])
-        spread = spread + mean_error / (1 + n * tau) ** 2
-        between = family.prior_variance(typical, tau) / family.variance(typical) ** 2
-        errors.add(weight, centre, spread, between)
+        squared_error = spread + mean_error / (1 + n * tau) ** 2 + (centre - estimate) ** 2
+        error.add(weight, squared_error)
+        flat_error.add(flat_weight, squared_error)
         risk.add(weight, family.bayes_risk(n, mean, tau))
-        squared_error.add(flat_weight, spread + (centre - estimate) ** 2)
+        between.add(weight, family.prior_variance(typical, tau) / family.variance(typical) ** 2)
     doubt = risk.variance / np.maximum(risk.mean**2, 1e-300)
-    return squared_error.mean, errors.interval_variance(estimate), risk.mean, doubt
+    total, squares = np.repeat(result.detail.weights[:, :2], targets.sizes, axis=0).T
+    wanted = with_margin(error.mean, doubt, total**2 / np.maximum(squares * data.m, 1e-300))
+    wanted += extrapolation_variance(data, estimate, between.mean, rows)
+    return flat_error.mean, widened(family, estimate, error.mean, wanted), risk.mean, doubt
 
 
 def _dispersion_nodes(targets: Targets, result: SweepResult) -> Iterator[tuple[np.ndarray, ...]]:

@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 from svgeo._engine.runner import Runner
 from svgeo._model.families.base import precision_of
 from svgeo._model.local.map_data import MapData
+from svgeo._model.methods.sveb.mse import corrected_risk
 from svgeo._model.options import Options
 from svgeo._model.posterior import Fit
 
@@ -85,17 +86,14 @@ def _replicate(data: MapData, fit: _Regression, seed: int, number: int) -> np.nd
 
 
 def _bootstrap_mse(data: MapData, fit: _Regression, options: Options, runner: Runner) -> np.ndarray:
-    """The paper's hybrid bootstrap with REML refits. Its correction of the risk is multiplicative
-    where the additive one would fall below the error of the parameters alone.
-    """
+    """The paper's hybrid bootstrap, with REML refits."""
     total = np.zeros(1)
     with runner.stage("Bootstrap", options.n_boot):
         for parts in runner.map(_replicate, (data, fit, options.seed), range(options.n_boot)):
             total = total + parts / options.n_boot
             runner.advance(1)
-    risk, (mean_risk, parameter_error) = fit.tau / (1 + data.n * fit.tau), total
-    additive = 2 * risk - mean_risk
-    return np.where(additive > 0, additive, risk**2 / (mean_risk + 1e-300)) + parameter_error
+    risk, mean_risk, parameter_error = fit.tau / (1 + data.n * fit.tau), total[0], total[1]
+    return corrected_risk(risk, mean_risk, parameter_error)[0] + parameter_error
 
 
 def refine(data: MapData, fitted: Fit, options: Options, runner: Runner) -> Fit:
