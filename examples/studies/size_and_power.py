@@ -25,8 +25,8 @@ def _brown(family: str, method: str, fault: str, seed: int) -> bool:
     return fitted.svnef.diagnostics(**graph, **QUIET).loc["brown_test", "p_value"] <= 0.05
 
 
-def _each(varying: str, m: int, seed: int) -> np.ndarray:
-    design, rng = square_design(m), np.random.default_rng(_SEED + seed)
+def _each(varying: str, sizes: list[int], seed: int) -> np.ndarray:
+    design, rng = square_design(sizes[seed % len(sizes)]), np.random.default_rng(_SEED + seed)
     east = 2 * design["u1"] - 1
     eta = (
         0.5
@@ -44,7 +44,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--runs", type=int, default=300)
     parser.add_argument("--only", choices=["brown", "each"], nargs="+", default=["brown", "each"])
     parser.add_argument("--methods", nargs="+", default=["sveb", "constant", "car", "multiscale"])
-    parser.add_argument("--areas", type=int, default=60)
+    parser.add_argument("--areas", type=int, nargs="+", default=[45, 50, 60, 70])
     parser.add_argument("--processes", type=int, default=1)
     given = parser.parse_args(arguments)
     run, few = Replicator(given.processes), max(given.runs // 5, 1)

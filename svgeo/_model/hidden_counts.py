@@ -2,6 +2,8 @@
 
 The probabilities are summed outward from the likeliest count in the range, relative to that
 count's own. So nothing cancels or underflows, however far in a tail the range lies.
+
+Here the rate is given. ``local.possible_counts`` serves the fits that integrate it over a prior.
 """
 
 from typing import NamedTuple

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from svgeo._inputs.arguments import Call
 from svgeo._inputs.expressions import column_of
 from svgeo._inputs.values import numbers_from
 from svgeo._model.description import Model
+from svgeo._model.families.surveys import variance_from
 from svgeo._model.inference.level import SYSTEMATIC_GAP
 from svgeo._model.methods import method_named
 from svgeo._report.summary_layout import Summary, Table, write_number
@@ -138,8 +138,7 @@ def _sizes(frame: pd.DataFrame, call: Call) -> np.ndarray:
     size = numbers_from(frame, call.size, call.size_argument, controlled=call.is_survey)[0]
     if not call.is_survey:
         return size
-    error = size / ndtri(0.5 + call.moe_level / 2) if call.size_argument == "moe" else size
-    return 1 / np.where(size > 0, error if call.size_argument == "variance" else error**2, 1e-300)
+    return 1 / np.where(size > 0, variance_from(size, call.size_argument, call.moe_level), 1e-300)
 
 
 def _precision(

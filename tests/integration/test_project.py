@@ -18,6 +18,7 @@ from nbclient import NotebookClient
 import accuracy
 import benchmark
 import demo
+import interval_coverage
 import reproduce_paper
 import svgeo
 from data import simulate
@@ -175,6 +176,13 @@ def test_the_other_studies_in_quick_mode(study, capsys):
     study.main(["--quick"])
     printed = capsys.readouterr().out
     assert printed.count("###") >= 4
+    assert not re.search(r"\bnan\b", printed)
+
+
+def test_the_coverage_study_reports_every_method(capsys):
+    interval_coverage.main(["--runs", "1", "--scenarios", "II", "--processes", "1"])
+    printed = capsys.readouterr().out
+    assert printed.count("| constant | sveb | car | multiscale |") == 3
     assert not re.search(r"\bnan\b", printed)
 
 

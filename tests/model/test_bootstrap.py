@@ -145,7 +145,13 @@ def test_errors_on_sparse_counts_match_the_simulated_truth(method):
         assert 0.65 < rows["sv_mse"].mean() / true_mse < 1.35
 
 
-@pytest.mark.parametrize("method", ["constant", "car"])
+@pytest.mark.parametrize("method", ["car", "multiscale"])
+def test_the_other_methods_intervals_are_not_too_wide_on_sparse_counts(method):
+    """The truth is simulated. A prior that rules out a small spread covers 99% here."""
+    assert 0.935 < coverage(simulated_fits("poisson", "II", 0.15, method, 100))["sampled"] < 0.98
+
+
+@pytest.mark.parametrize("method", ["constant", "car", "multiscale"])
 def test_intervals_cover_beyond_the_covariates_range_when_the_slope_varies(method):
     assert (coverage(simulated_fits("gaussian", "I", 1, method, 20)) > 0.9).all()
 

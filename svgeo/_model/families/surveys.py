@@ -16,6 +16,13 @@ ARGUMENTS = ("variance", "se", "moe")
 _FEWEST_IN_GROUP = 10  # a period and stratum with fewer usable errors borrows the whole table's
 
 
+def variance_from(size: np.ndarray, argument: str, moe_level: float) -> np.ndarray:
+    """The variance that a column given as one of ``ARGUMENTS`` stands for."""
+    if argument == "variance":
+        return size
+    return (size / ndtri(0.5 + moe_level / 2) if argument == "moe" else size) ** 2
+
+
 def sampling_variance(given: Reported) -> np.ndarray:
     """NaN where the error is missing or belongs to an exact value, and zero where it is zero."""
     size = np.where(given.exact | np.isnan(given.response), np.nan, given.size)
@@ -24,13 +31,13 @@ def sampling_variance(given: Reported) -> np.ndarray:
         f"The sampling variance, standard error or margin in {given.size_label} is not positive",
         "If that is a code for no data, replace it with NaN.",
     )
-    error = np.sqrt(size) if given.argument == "variance" else size
-    error = error / ndtri(0.5 + given.moe_level / 2) if given.argument == "moe" else error
+    variance = variance_from(size, given.argument, given.moe_level)
+    error = np.sqrt(variance)
     # Survey software gives an error such as 2e-15, not zero, for an area with one cluster.
     scale = np.nanquantile(np.r_[error, 0.0], 0.95)
     level = np.where(np.abs(given.response) > 1e-6 * scale, np.abs(given.response), scale)
     is_zero = (error < 1e-7 * np.minimum(level, 10 * scale)) | (error < 1e-150)
-    return np.where(is_zero, 0.0, size if given.argument == "variance" else error**2)
+    return np.where(is_zero, 0.0, variance)
 
 
 def respondents(given: Reported) -> np.ndarray:

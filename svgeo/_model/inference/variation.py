@@ -10,6 +10,7 @@ from svgeo._engine.fitter import Smoother
 from svgeo._engine.kdtree import KERNELS
 from svgeo._engine.runner import Runner
 from svgeo._errors import InputError
+from svgeo._limits import MAX_BOOT
 from svgeo._model.local.bandwidth import CrossValidation, Spacing, measure_spacing
 from svgeo._model.local.map_data import MapData
 from svgeo._model.local.passes import SEARCH_TOLERANCE, by_area, fit_targets
@@ -20,6 +21,7 @@ from svgeo._model.options import Options
 _GIVE_UP = 6.0
 # In average areas: a penalty that holds a parameter constant, and one that steadies the others.
 _HOLD, _WEAK = 1000.0, 0.5
+_BIAS_REPLICATES = 6
 
 
 def statistics(
@@ -100,6 +102,27 @@ def _holding(
     return fitted(replace(smoother, strength=1.0), start=centre, toward=centre, penalty=penalty)
 
 
+def _null_population(
+    data: MapData, options: Options, smoother: Smoother, k: int, runner: Runner
+) -> np.ndarray:
+    """Parameters with the k-th constant, whose simulated data are fitted as the real data are.
+
+    A local fit flattens the parameters that vary, and takes what it missed for spread between
+    areas. Replicates drawn from that fit itself would be too noisy, and the test conservative.
+    """
+    anchors = uses_anchors(data, options)
+    fitted = theta = _holding(data, smoother, anchors, k, runner)
+    # For nu, a second round adds more noise than it removes bias.
+    for round_ in range(2 if k < data.p else 1):
+        first, refits = MAX_BOOT + round_ * _BIAS_REPLICATES, []
+        for null in data.simulations(theta, options.seed, range(first, first + _BIAS_REPLICATES)):
+            with suppress(InputError):
+                refits.append(_holding(null, smoother, anchors, k, runner))
+        theta = theta + fitted - np.mean(refits or [fitted], axis=0)
+        theta[:, -1] = np.maximum(theta[:, -1], 0)
+    return theta
+
+
 def _simulated_statistics(
     data: MapData, options: Options, theta: np.ndarray, k: int, numbers: range
 ) -> list[float]:
@@ -139,7 +162,7 @@ def each_parameter_test(
     tasks = [range(k, min(k + size, n_boot)) for k in range(0, n_boot, size)]
     with runner.stage("Variation test", len(tasks) * len(observed), whole_steps=True) as advance:
         for k in np.flatnonzero(observed).tolist():
-            theta, null = _holding(data, smoother, uses_anchors(data, options), k, runner), []
+            theta, null = _null_population(data, options, smoother, k, runner), []
             for part in runner.map(_simulated_statistics, (data, options, theta, k), tasks):
                 null += part
                 advance(1)

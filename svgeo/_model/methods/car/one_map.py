@@ -20,7 +20,7 @@ _PRIOR_RATE = 2.0  # exponential prior on the total deviation; the spatial share
 # Set by simulation. Between these two squared coefficients of variation of the total deviation, the
 # data cease to show that areas differ at all; a half-normal posterior has 0.57.
 _SOME_SPREAD, _NO_SPREAD = 0.45, 0.6
-_MARGIN = 0.7
+_LARGEST_MARGIN = 0.12
 _BOUNDS = np.array([[-14.0, -12.0], [4.0, 12.0]])
 _DIFFERENCE = 0.05
 _STENCIL = _DIFFERENCE * np.array([[1, 0], [0, 1], [-1, 0], [0, -1], [1, 1], [-1, -1]])
@@ -84,7 +84,7 @@ def _interval_variance(
     plain = np.interp(doubt, [_SOME_SPREAD, _NO_SPREAD], [0, 1])
     variance = (1 - plain) * (tilted.variance + (tilted.mean - own.mean) ** 2)
     variance += plain * own.variance
-    wanted = variance * (1 + _MARGIN * min(doubt, _NO_SPREAD) ** 2)
+    wanted = variance * (1 + min(doubt**2, _LARGEST_MARGIN))
     wanted += extrapolation_variance(data, own.mean, deviation.mean**2 + deviation.variance)
     return widened(data.family, own.mean, variance, wanted)
 
