@@ -39,8 +39,10 @@ def _one_map(
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=400, help="simulated maps in each row")
-    parser.add_argument("--areas", type=int, nargs="+", default=[40, 55, 65, 75], help="multiples of 5")
+    parser.add_argument("--runs", type=int, default=300, help="simulated maps in each row")
+    parser.add_argument(
+        "--areas", type=int, nargs="+", default=[40, 55, 65, 75], help="multiples of 5"
+    )
     parser.add_argument("--exposures", type=float, nargs="+", default=[1, 0.15])
     parser.add_argument("--scenarios", choices=SCENARIOS, nargs="+", default=SCENARIOS)
     parser.add_argument("--reach", type=float, default=3, help="the largest extrapolated x")

@@ -7,20 +7,16 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import expit, log_expit
 
 from svgeo._engine.runner import Runner
-from svgeo._model.local.intervals import extrapolation_variance, widened
 from svgeo._model.local.map_data import MapData
 from svgeo._model.local.passes import constant_left_out
 from svgeo._model.matrices import positive_definite
 from svgeo._model.methods.car.bym import Bym, Marginals, Mode
+from svgeo._model.methods.car.grid_intervals import GridIntervals
 from svgeo._model.mixture import Mixture
 from svgeo._model.options import Options
 from svgeo._model.posterior import Fit, Posterior
 
 _PRIOR_RATE = 2.0  # exponential prior on the total deviation; the spatial share is uniform
-# Set by simulation. Between these two squared coefficients of variation of the total deviation, the
-# data cease to show that areas differ at all; a half-normal posterior has 0.57.
-_SOME_SPREAD, _NO_SPREAD = 0.45, 0.6
-_LARGEST_MARGIN = 0.12
 _BOUNDS = np.array([[-14.0, -12.0], [4.0, 12.0]])
 _DIFFERENCE = 0.05
 _STENCIL = _DIFFERENCE * np.array([[1, 0], [0, 1], [-1, 0], [0, -1], [1, 1], [-1, -1]])
@@ -71,31 +67,14 @@ def most_probable(model: Bym, runner: Runner, quick: bool) -> tuple[np.ndarray, 
     return hyper, here, covariance
 
 
-def _interval_variance(
-    data: MapData, own: Mixture, tilted: Mixture, deviation: Mixture
-) -> np.ndarray:
-    """The variance behind the intervals; docs/method.md gives the reasons.
-
-    The prior favours a small noise variance, which suits estimates but makes intervals too short.
-    ``tilted`` is the posterior under that prior times the noise variance. Where the data show no
-    spread it would be too wide, and gives way to the plain posterior ``own``.
-    """
-    doubt = deviation.variance / deviation.mean**2
-    plain = np.interp(doubt, [_SOME_SPREAD, _NO_SPREAD], [0, 1])
-    variance = (1 - plain) * (tilted.variance + (tilted.mean - own.mean) ** 2)
-    variance += plain * own.variance
-    wanted = variance * (1 + min(doubt**2, _LARGEST_MARGIN))
-    wanted += extrapolation_variance(data, own.mean, deviation.mean**2 + deviation.variance)
-    return widened(data.family, own.mean, variance, wanted)
-
-
 def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
     """Average the posterior of each area over a Gauss-Hermite grid about the variances' mode."""
     family, model, small = data.family, Bym(data), data.m < _FINE_GRID_BELOW
     nodes, weights = hermegauss(5 if small else 3)
     log_weights = np.log(weights) + 0.5 * nodes**2
     grid = np.array(list(product(range(len(nodes)), repeat=2)))
-    own, tilted, prior, beta, deviation, summary, density = (Mixture() for _ in range(7))
+    own, prior, beta, summary, density = (Mixture() for _ in range(5))
+    intervals = GridIntervals(model)
     with runner.stage("CAR model", 6 + len(grid)):
         centre, peak, covariance = most_probable(model, runner, small)
         hypers = np.clip(centre + nodes[grid] @ np.linalg.cholesky(covariance).T, *_BOUNDS)
@@ -106,17 +85,19 @@ def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
                 min(mode.log_marginal - peak.log_marginal, 50) + log_weights[point].sum()
             )
             own.add(weight, part.mean, part.variance)
-            tilted.add(weight * model.variances(hyper)[1], part.mean, part.variance)
+            intervals.add(
+                weight, hyper, part, prior_density=np.exp(-_PRIOR_RATE * np.exp(hyper[0]))
+            )
             prior.add(weight, part.prior_mean, part.prior_variance)
             beta.add(weight, part.beta, part.beta_variance)
-            deviation.add(weight, model.scale * np.exp(hyper[0]))
-            summary.add(weight, np.array([expit(hyper[1]), part.effective_parameters]))
+            deviation = model.scale * np.exp(hyper[0])
+            summary.add(weight, np.array([deviation, expit(hyper[1]), part.effective_parameters]))
             # Leaving an area out reweights the grid: the harmonic mean of its densities.
             density.add(weight, np.exp(np.minimum(-part.log_density, 600)))
             runner.advance(1)
     tau = family.tau_for(prior.mean, prior.variance)
     return Fit(
-        posterior=Posterior(family, own.mean, _interval_variance(data, own, tilted, deviation)),
+        posterior=Posterior(family, own.mean, intervals.variance(own.mean)),
         mse=own.variance,
         prior_mean=prior.mean,
         tau=tau,
@@ -131,8 +112,8 @@ def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
         constant_cv_score=float(data.log_density(constant_left_out(data, runner)).sum()),
         effective_parameters=float(data.p),
         details={
-            "random_effect_sd": float(deviation.mean),
-            "spatial_share": float(summary.mean[0]),
-            "degrees_of_freedom": float(summary.mean[1]),
+            "random_effect_sd": float(summary.mean[0]),
+            "spatial_share": float(summary.mean[1]),
+            "degrees_of_freedom": float(summary.mean[2]),
         },
     )
