@@ -83,7 +83,8 @@ class UncertaintyMethods(FrameHolder):
         ----------
         rule : {"precision", "cv"}
             The default, "precision", asks that an estimate be at least as large as the width of
-            its 95% interval. "cv" limits the coefficient of variation.
+            its 95% interval. "cv" limits the coefficient of variation. Both take the error of a
+            row flagged "boundary" to be twice what its interval implies.
         threshold : float
             The largest coefficient of variation under ``rule="cv"``. The default is 0.3.
         min_events, min_size : float

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from svgeo._plot.fitted_frame import Results
-from svgeo._results.reading import cautious_cv
+from svgeo._results.reading import BOUNDARY_ALLOWANCE, cautious_cv
 
 NON_SAMPLED_HATCH = "/////"
 UNRELIABLE_HATCH = "\\" * 5
@@ -62,9 +62,12 @@ def unreliable(results: Results, threshold: Any) -> tuple[list[Mark], list[str]]
     label = f"Unreliable (CV > {limit * 100:g}%)"
     is_naive = results.model and results.model.mse == "naive"
     notes = ["The naive MSE is too small, so more areas may be unreliable."] if is_naive else []
+    if ((cv > limit) & ~(results.numbers("cv") > limit)).any():
+        notes.append("Where \N{GREEK SMALL LETTER NU} is infinite, a stricter limit applies.")
     condition = f"{{cv}} > {limit!r}"
     if all(map(results.has, ("nu", "posterior_sd", "estimate"))):
-        condition += f" OR ({{nu}} > 1e300 AND {{posterior_sd}} > {limit!r} * abs({{estimate}}))"
+        too_wide = f"{{posterior_sd}} > {limit / BOUNDARY_ALLOWANCE!r} * abs({{estimate}})"
+        condition += f" OR ({{nu}} > 1e300 AND {too_wide})"
     return [Mark(label, UNRELIABLE_HATCH, cv > limit, condition)], notes
 
 

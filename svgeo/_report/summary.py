@@ -1,5 +1,7 @@
 """``summary``: a fit, or the answer to a question about one, in plain words and small tables."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -15,7 +17,7 @@ from svgeo._results import record
 from svgeo._results.answer import Answer
 from svgeo._results.edits import check_unedited
 from svgeo._results.flags import MEANINGS, flag_masks
-from svgeo._results.reading import result_values, scale_of
+from svgeo._results.reading import cautious_cv, optional_values, result_values, scale_of
 from svgeo._results.restore import stored_call
 
 
@@ -146,10 +148,11 @@ def _precision(
 ) -> tuple[Table, str]:
     call = stored_call(frame)
     n = _sizes(frame.iloc[np.flatnonzero(sampled)], call)
-    direct, estimate, rmse, cv = (
+    direct, estimate, rmse = (
         result_values(frame, model.prefix, suffix)[sampled]
-        for suffix in ("direct", "estimate", "rmse", "cv")
+        for suffix in ("direct", "estimate", "rmse")
     )
+    cv = cautious_cv(partial(optional_values, frame, model.prefix))[sampled]
     # At the direct value itself, an area with no events would seem to have no error.
     direct_error, own_error = (
         model.per * np.sqrt(call.reported.sampling_variance(values / model.per, n))

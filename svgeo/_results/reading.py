@@ -14,6 +14,10 @@ from svgeo._model.posterior import Posterior
 from svgeo._results import record
 from svgeo._results.columns import POWERS_OF_PER
 
+#: A fit can find nu infinite by chance, when the areas do differ. In simulation the true error of
+#: such fits was up to this many times the standard deviation behind their intervals.
+BOUNDARY_ALLOWANCE = 2.0
+
 
 def result_values(frame: pd.DataFrame, prefix: str, suffix: str) -> np.ndarray:
     column = column_of(frame, prefix + suffix, "a result of the fit; fit again to restore it")
@@ -53,8 +57,15 @@ def stored_posterior(frame: pd.DataFrame) -> Posterior:
 def cautious_cv(column: Callable[[str], np.ndarray]) -> np.ndarray:
     """The coefficient of variation by which reliability is judged, from a reader of columns.
 
-    Where nu is infinite the MSE can be far too small, so the interval's own spread is a floor.
+    Where nu is infinite the MSE can be far too small, so the error is taken at its likely worst.
     """
     with np.errstate(all="ignore"):
-        of_interval = column("posterior_sd") / np.abs(column("estimate"))
-    return np.where(np.isinf(column("nu")), np.fmax(column("cv"), of_interval), column("cv"))
+        worst = BOUNDARY_ALLOWANCE * column("posterior_sd") / np.abs(column("estimate"))
+    return np.where(np.isinf(column("nu")), np.fmax(column("cv"), worst), column("cv"))
+
+
+def optional_values(frame: pd.DataFrame, prefix: str, suffix: str) -> np.ndarray:
+    """A result column, or NaN if this kind of result has none."""
+    if prefix + suffix not in frame.columns:
+        return np.full(len(frame), np.nan)
+    return result_values(frame, prefix, suffix)

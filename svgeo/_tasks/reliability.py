@@ -1,6 +1,7 @@
 """``reliability``: which estimates are precise enough to publish, by a stated rule."""
 
 import numbers
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,13 @@ from svgeo._inputs.measurements import read_evidence
 from svgeo._results import record
 from svgeo._results.assemble import with_columns
 from svgeo._results.edits import check_unedited
-from svgeo._results.reading import cautious_cv, result_values, stored_posterior
+from svgeo._results.reading import (
+    BOUNDARY_ALLOWANCE,
+    cautious_cv,
+    optional_values,
+    result_values,
+    stored_posterior,
+)
 from svgeo._results.restore import stored_call
 
 _DEFAULT_CV = 0.3
@@ -38,22 +45,20 @@ def reliability(
 ) -> pd.DataFrame:
     model = record.require_model(frame)
     check_unedited(frame, computing=True)
+    column = partial(optional_values, frame, model.prefix)
     if choose("rule", rule, ["precision", "cv"]) == "cv":
         limit = _DEFAULT_CV if threshold is None else _positive("threshold", threshold)
         if limit > 1:
             raise InputError(f"threshold={threshold!r} must be a share, such as 0.3 for 30%.")
-        absent = np.full(len(frame), np.nan)
-        cv = cautious_cv(
-            lambda s: result_values(frame, model.prefix, s) if model.prefix + s in frame else absent
-        )
-        reliable = cv <= limit
+        reliable = cautious_cv(column) <= limit
         words = [f"a coefficient of variation of at most {100 * limit:g}%"]
     elif threshold is not None:
         raise InputError("rule='precision' has no threshold. Drop it, or use rule='cv'.")
     else:
         posterior = stored_posterior(frame)
         lower, upper = posterior.interval(0.95)
-        reliable = np.abs(posterior.mean) >= upper - lower
+        allowance = np.where(np.isinf(column("nu")), BOUNDARY_ALLOWANCE, 1.0)
+        reliable = np.abs(posterior.mean) >= allowance * (upper - lower)
         words = ["an estimate at least as large as the width of its 95% interval"]
     for name, least in (("events", min_events), ("size", min_size)):
         if least is not None:

@@ -208,6 +208,23 @@ def test_a_question_with_no_meaning_says_why(fit, ask, words):
         ask(fit)
 
 
+@pytest.mark.parametrize("method", ["constant", "sveb"])
+def test_boundary_areas_that_pass_as_reliable_truly_meet_the_limit(method):
+    """The truth is simulated with a spread that 30 areas often miss, and a CV near the limit."""
+    errors = {"sv_cv": [], "sv_reliable": []}
+    for seed in range(60):
+        areas, rng = grid_areas(side=6).head(30), np.random.default_rng(seed)
+        truth = rng.gamma(1 / 0.25**2, 0.25**2, 30)
+        areas = areas.assign(n=6, y=rng.poisson(6 * truth))
+        fitted = fit_grid(areas, formula="y ~ 1", method=method, n_boot=20)
+        fitted, boundary = fitted.svnef.reliability("cv", 0.2), np.isinf(fitted["sv_nu"])
+        relative = (fitted["sv_estimate"] - truth) / fitted["sv_estimate"]
+        errors["sv_cv"] += [*relative[boundary & (fitted["sv_cv"] <= 0.2)]]
+        errors["sv_reliable"] += [*relative[boundary & fitted["sv_reliable"]]]
+    assert np.std(errors["sv_cv"]) > 0.22  # so the column alone would mislead
+    assert len(errors["sv_reliable"]) < 0.05 * len(errors["sv_cv"])
+
+
 def test_an_mse_of_zero_on_the_boundary_does_not_make_an_area_reliable():
     areas = grid_areas(side=4).assign(n=10, y=[1, 0] * 8)
     fitted = fit_grid(areas, formula="y ~ 1", method="constant", mse="naive")
