@@ -104,7 +104,7 @@ def summary_coverage(series: Series, truth: np.ndarray) -> list[float]:
     cells = as_cells(series)
     fit = fit_cells(cells, Runner())
     scores = np.vstack(list(joint_scores(cells, fit.state, 0, 400, Runner())))
-    spread = np.log1p(fit.interval_variance / fit.mean**2)
+    spread = np.log1p(fit.variance / fit.mean**2)
     draws = fit.mean * np.exp(np.sqrt(spread) * scores - spread / 2)
     rates = np.r_[truth[None], draws.reshape(-1, *truth.shape)][:, :, :-1]
     sizes = cells.n.reshape(truth.shape)[:, :-1]

@@ -31,6 +31,11 @@ def period_label(value: Any) -> str:
     return str(value).strip().removesuffix(" 00:00:00")
 
 
+def key_label(key: Any) -> Any:
+    """The same for a key of a user's mapping, which may be a tuple."""
+    return tuple(map(period_label, key)) if isinstance(key, tuple) else period_label(key)
+
+
 def _years(dates: Any) -> np.ndarray:
     """Every month counts as a twelfth of a year, so that monthly data are evenly spaced."""
     dates = pd.DatetimeIndex(dates)

@@ -12,7 +12,7 @@ from svgeo._errors import InputError, choose, listing
 from svgeo._geography.sameness import first_rows, row_codes
 from svgeo._inputs.expressions import Categories
 from svgeo._inputs.numbers import to_numbers
-from svgeo._inputs.periods import period_label
+from svgeo._inputs.periods import key_label
 
 _FIVE_YEARS = tuple(range(0, 95, 5))
 # Each has its name, the age at which each group starts (the last is open), and the populations.
@@ -128,10 +128,7 @@ def _named_standard(key: str, strata: dict[str, Categories]) -> Standard:
 
 def _own_standard(standard: Any, strata: dict[str, Categories]) -> Standard:
     given = pd.Series(standard)
-    keys = [
-        tuple(map(period_label, k)) if isinstance(k, tuple) else period_label(k)
-        for k in given.index
-    ]
+    keys = [key_label(key) for key in given.index]
     weight_of = dict(zip(keys, to_numbers(given, "standard="), strict=True))
     if keys and isinstance(keys[0], tuple):
         group = row_codes(*(column.codes for column in strata.values()))

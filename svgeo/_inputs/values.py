@@ -8,7 +8,7 @@ import pandas as pd
 
 from svgeo._errors import InputError, name_rows
 from svgeo._geography.locations import geometry_of
-from svgeo._inputs.expressions import column_of
+from svgeo._inputs.expressions import Categories, categories_of, column_of
 from svgeo._inputs.numbers import to_numbers
 
 
@@ -49,6 +49,17 @@ def numbers_from(
 ) -> tuple[np.ndarray, str]:
     values, label = series_from(frame, given, argument)
     return to_numbers(values, label, controlled=controlled), label
+
+
+def regions_from(frame: pd.DataFrame, by: Any, needed: Any = True) -> tuple[pd.Series, Categories]:
+    """Each row's region, as given and as a code. The ``needed`` rows must have one."""
+    values, label = series_from(frame, by, "by")
+    regions = categories_of(values)
+    if (lacking := (regions.codes < 0) & needed).any():
+        raise InputError(
+            f"The region, {label}, is missing in {name_rows(frame.index, lacking)}. Fill it in."
+        )
+    return values, regions
 
 
 def is_column_pair(coords: Any) -> bool:

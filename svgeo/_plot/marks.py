@@ -81,9 +81,8 @@ def uncertain_direction(results: Results) -> tuple[list[Mark], list[str]]:
         "A direction is uncertain if the probability of an increase is between "
         f"{low * 100:g}% and {high * 100:g}%."
     )
-    return [Mark("Direction uncertain", UNCERTAIN_HATCH, rows, condition)], [note] * bool(
-        rows.any()
-    )
+    mark = Mark("Direction uncertain", UNCERTAIN_HATCH, rows, condition)
+    return [mark], [note] * bool(rows.any())
 
 
 def uncertain_place(results: Results) -> tuple[list[Mark], list[str]]:

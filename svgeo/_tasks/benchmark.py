@@ -11,12 +11,12 @@ import pandas as pd
 
 from svgeo._engine.runner import Runner
 from svgeo._errors import InputError, choose, listing, name_rows, warn
-from svgeo._inputs.expressions import Categories, categories_of
+from svgeo._inputs.expressions import Categories
 from svgeo._inputs.model_input import model_input
 from svgeo._inputs.numbers import to_numbers
-from svgeo._inputs.periods import period_label
+from svgeo._inputs.periods import key_label
 from svgeo._inputs.rows import Inputs
-from svgeo._inputs.values import numbers_from, series_from
+from svgeo._inputs.values import numbers_from, regions_from
 from svgeo._model.inference.benchmarking import Constraint
 from svgeo._results.assemble import require_free, with_columns
 from svgeo._results.edits import check_unedited
@@ -36,13 +36,7 @@ class _Groups(NamedTuple):
 def _groups(frame: pd.DataFrame, inputs: Inputs, by: Any, estimated: np.ndarray) -> _Groups:
     keys, periods = {}, inputs.keys.periods
     if by is not None:
-        values, label = series_from(frame, by, "by")
-        keys["region"] = regions = categories_of(values)
-        lacking = (regions.codes < 0) & estimated
-        if lacking.any():
-            raise InputError(
-                f"The region, {label}, is missing in {name_rows(frame.index, lacking)}. Fill it in."
-            )
+        keys["region"] = regions_from(frame, by, estimated)[1]
     if inputs.call.time is not None:
         keys["period"] = Categories(periods.codes, list(periods.labels))
     if not keys:
@@ -72,10 +66,7 @@ def _targets(targets: Any, groups: _Groups) -> np.ndarray:
             "period, or by pairs of the two."
         )
     given = pd.Series(targets)
-    names = [
-        tuple(map(period_label, key)) if isinstance(key, tuple) else period_label(key)
-        for key in given.index
-    ]
+    names = [key_label(key) for key in given.index]
     values = dict(zip(names, to_numbers(given, "targets="), strict=True))
     kind = groups.keyed_by.partition(" ")[0]
     faults = {

@@ -113,12 +113,8 @@ def sum_strata(frame: pd.DataFrame, runner: Runner, graph: Any = None) -> pd.Dat
 
 
 def aggregate(drawing: Drawing, by: Any, standard: Any, weights: Any) -> pd.DataFrame:
-    if weights is None and drawing.inputs.call.is_survey:
-        raise InputError(
-            "To aggregate survey estimates, pass weights=: each row's population. A survey's "
-            "sampling errors do not say how many people an area has."
-        )
-    sums = _sums(drawing, by=[] if by is None else by, standard=standard, weights=weights)
+    regions = [] if by is None else by
+    sums = _sums(drawing, by=regions, standard=standard, weights=weights, for_totals=True)
     # A total is the crude rate times the size, whether or not the rate shown is standardised.
     size, count = sums.sizes.sum(axis=1), len(sums.unit)
     crude = sparse.diags_array(1 / np.where(size > 0, size, np.inf)) @ sums.sizes

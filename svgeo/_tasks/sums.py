@@ -13,10 +13,9 @@ from svgeo._errors import InputError, listing, name_rows
 from svgeo._geography.locations import geometry_of
 from svgeo._geography.sameness import first_rows, row_codes
 from svgeo._inputs.cell_keys import key_column
-from svgeo._inputs.expressions import categories_of
 from svgeo._inputs.rows import Inputs
 from svgeo._inputs.standards import Standard, read_standard
-from svgeo._inputs.values import numbers_from, series_from
+from svgeo._inputs.values import numbers_from, regions_from
 from svgeo._results.assemble import own_columns
 
 
@@ -42,13 +41,8 @@ def _regions(frame: pd.DataFrame, by: Any) -> tuple[np.ndarray, pd.DataFrame]:
     )
     columns, codes = {}, [np.zeros(len(frame), int)]
     for given in by if is_names else [by]:
-        values, label = series_from(frame, given, "by")
-        codes.append(categories_of(values).codes)
-        if (codes[-1] < 0).any():
-            raise InputError(
-                f"The region, {label}, is missing in {name_rows(frame.index, codes[-1] < 0)}. Fill "
-                "it in."
-            )
+        values, regions = regions_from(frame, given)
+        codes.append(regions.codes)
         columns[values.name if isinstance(values.name, str) else "region"] = values.array
     _, first, region = np.unique(
         np.transpose(codes), axis=0, return_index=True, return_inverse=True
@@ -128,10 +122,12 @@ def make_sums(
     by: Any = None,
     standard: Any = None,
     weights: Any = None,
+    for_totals: bool = False,
 ) -> Sums:
     """Sums by area if ``by`` is None, and for the whole map if it is an empty list.
 
     The rows of a sum, or of each of its age groups under a standard, are weighted by their sizes.
+    Totals need those sizes even where a sum has one row.
     """
     call, periods, notes = inputs.call, inputs.keys.periods, []
     unit, table = _areas(frame, inputs) if by is None else _regions(frame, by)
@@ -149,7 +145,7 @@ def make_sums(
     group = target * len(chosen.weights) + chosen.group
     n_groups = len(pairs) * len(chosen.weights)
     alone = np.bincount(group, counted, n_groups)[group] == 1
-    size = _sizes(frame, inputs, weights, needed=not alone.all())
+    size = _sizes(frame, inputs, weights, needed=for_totals or not alone.all())
     used = counted & estimated & (alone | ~np.isnan(size))
     size = np.where(used, np.nan_to_num(size), 0.0)
     # A group with no people still has a rate, which a standard needs.

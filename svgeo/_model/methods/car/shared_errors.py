@@ -111,9 +111,13 @@ def _persistence(periods: list[_Period]) -> tuple[float, np.ndarray]:
     # The added one draws the share toward zero where the data say little, which widens intervals.
     shares = np.clip(curves @ products / (curves**2 @ weights + 1), 0, 1)
     best = np.argmax(2 * shares * (curves @ products) - shares**2 * (curves**2 @ weights))
-    return _DISCOUNT * float(shares[best]), np.r_[
-        0.0, np.exp(-rates[best] * np.diff(times) / np.ptp(times))
-    ]
+    survival = np.exp(-rates[best] * np.diff(times) / np.ptp(times))
+    return _DISCOUNT * float(shares[best]), np.r_[0.0, survival]
+
+
+def _renewed(rng: np.random.Generator, normals: np.ndarray, correlation: float) -> np.ndarray:
+    """New standard normals that have this correlation with the given ones."""
+    return correlation * normals + np.sqrt(1 - correlation**2) * rng.standard_normal(normals.shape)
 
 
 def map_scores(
@@ -151,12 +155,8 @@ def map_scores(
             scores, lasting = np.zeros((count, len(given.n))), np.zeros((links.nnz + size, count))
             for part, period, kept in zip(rows, periods, survival, strict=True):
                 if share and kept < 1:
-                    lasting = kept * lasting + np.sqrt(1 - kept**2) * rng.standard_normal(
-                        lasting.shape
-                    )
-                effects = np.sqrt(share) * lasting + np.sqrt(1 - share) * rng.standard_normal(
-                    lasting.shape
-                )
+                    lasting = _renewed(rng, lasting, kept)
+                effects = _renewed(rng, lasting, np.sqrt(share))
                 field = (differences @ effects[size:]).T
                 scores[:, part] = period.scores(rng, field, effects[:size].T)
             advance(count / n_draws)

@@ -83,7 +83,7 @@ def fit_table(given: Observations, geography: Geography, options: Options, runne
     beta, se = found.coefficients, np.sqrt(found.coefficient_variances)
     tau = family.tau_for(found.prior_mean, found.prior_variance)
     return Fit(
-        posterior=Posterior(family, found.mean, found.interval_variance),
+        posterior=Posterior(family, found.mean, found.variance),
         mse=found.variance,
         prior_mean=found.prior_mean,
         tau=tau,

@@ -40,12 +40,10 @@ class Cells:
 
 @dataclass(frozen=True)
 class CellPosterior:
-    """The first six arrays have a value for each row; moments are on the scale of the rate."""
+    """The first five arrays have a value for each row; moments are on the scale of the rate."""
 
     mean: np.ndarray
     variance: np.ndarray
-    #: The variance that intervals should use.
-    interval_variance: np.ndarray
     #: Given all the other cells.
     prior_mean: np.ndarray
     prior_variance: np.ndarray

@@ -154,7 +154,6 @@ def fit_cells(cells: Cells, runner: Runner, state: State | None = None) -> CellP
     return CellPosterior(
         mean=mean[table.place] + unknown,
         variance=variance[table.place] + unknown,
-        interval_variance=variance[table.place] + unknown,
         prior_mean=prior.mean[table.place] + unknown,
         prior_variance=prior.variance[table.place] + unknown,
         log_density=table.on_grid(average.log_density).ravel()[table.place],
