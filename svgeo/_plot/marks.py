@@ -63,7 +63,7 @@ def unreliable(results: Results, threshold: Any) -> tuple[list[Mark], list[str]]
     is_naive = results.model and results.model.mse == "naive"
     notes = ["The naive MSE is too small, so more areas may be unreliable."] if is_naive else []
     if ((cv > limit) & ~(results.numbers("cv") > limit)).any():
-        notes.append("Where \N{GREEK SMALL LETTER NU} is infinite, a stricter limit applies.")
+        notes.append("The limit on the CV is stricter in areas flagged 'boundary'.")
     condition = f"{{cv}} > {limit!r}"
     if all(map(results.has, ("nu", "posterior_sd", "estimate"))):
         too_wide = f"{{posterior_sd}} > {limit / BOUNDARY_ALLOWANCE!r} * abs({{estimate}})"

@@ -50,7 +50,7 @@ def reliability(
         limit = _DEFAULT_CV if threshold is None else _positive("threshold", threshold)
         if limit > 1:
             raise InputError(f"threshold={threshold!r} must be a share, such as 0.3 for 30%.")
-        reliable = cautious_cv(column) <= limit
+        reliable, at_face_value = cautious_cv(column) <= limit, column("cv") <= limit
         words = [f"a coefficient of variation of at most {100 * limit:g}%"]
     elif threshold is not None:
         raise InputError("rule='precision' has no threshold. Drop it, or use rule='cv'.")
@@ -59,7 +59,10 @@ def reliability(
         lower, upper = posterior.interval(0.95)
         allowance = np.where(np.isinf(column("nu")), BOUNDARY_ALLOWANCE, 1.0)
         reliable = np.abs(posterior.mean) >= allowance * (upper - lower)
+        at_face_value = np.abs(posterior.mean) >= upper - lower
         words = ["an estimate at least as large as the width of its 95% interval"]
+    if (at_face_value & ~reliable).any():
+        words[0] += " (stricter in areas flagged 'boundary')"
     for name, least in (("events", min_events), ("size", min_size)):
         if least is not None:
             found = _evidence(frame, model.prefix)

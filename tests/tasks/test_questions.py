@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 
 import svgeo
 from support import FAMILIES, METHODS, fit_grid, grid_areas
@@ -230,4 +231,8 @@ def test_an_mse_of_zero_on_the_boundary_does_not_make_an_area_reliable():
     fitted = fit_grid(areas, formula="y ~ 1", method="constant", mse="naive")
     assert (fitted["sv_cv"] == 0).all()
     # Eight events in all cannot give a rate to better than 1 / sqrt(8), or 35%.
-    assert not fitted.svnef.reliability("cv")["sv_reliable"].any()
+    judged = fitted.svnef.reliability("cv")
+    assert not judged["sv_reliable"].any()
+    # Every CV is under the limit, so the map must say why the areas are hatched.
+    notes = " ".join(text.get_text() for text in judged.svnef.plot().figure.findobj(Text))
+    assert "(stricter in areas flagged 'boundary')" in " ".join(notes.split())
