@@ -176,7 +176,9 @@ def diagnostics(frame: pd.DataFrame, by_area: bool, graph: Any, runner: Runner) 
             checked["condition_number"].max(),
             np.nan,
             f"Above {_COLLINEAR:g} in {collinear:,} area(s), where coefficients are hard to tell "
-            "apart; the estimates suffer less. Centring covariates lowers it.",
+            "apart; the estimates suffer less. Centring covariates lowers it."
+            if collinear
+            else f"Nowhere above {_COLLINEAR:g}, so the coefficients can be told apart.",
         ),
         "outliers": (
             float(len(outliers)),
