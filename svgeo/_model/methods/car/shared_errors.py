@@ -31,7 +31,7 @@ from svgeo._model.posterior import Posterior
 _BLOCK_VALUES = 2_000_000
 # Each period estimates its own bandwidth and shrinkage. Their noise is new in each period, however
 # much the true effects last, and without this discount changes would look too certain.
-_DISCOUNT = 0.75
+_DISCOUNT = 0.6
 
 
 class _Period:
