@@ -151,6 +151,23 @@ def test_the_other_methods_intervals_are_not_too_wide_on_sparse_counts(method):
     assert 0.935 < coverage(simulated_fits("poisson", "II", 0.15, method, 100))["sampled"] < 0.98
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+def test_cars_intervals_cover_on_a_large_sparse_map_with_no_spatial_pattern(family):
+    """The truth is simulated. The model's own prior all but rules out its noise on such a map."""
+    covered = []
+    for seed in range(12):
+        areas = grid_areas(family, side=30, seed=seed, trend=0)
+        rng = np.random.default_rng(100 + seed)  # The areas' own stream would tie y to x.
+        truth, n = areas["truth"], 1 if family == "poisson" else 3
+        if family == "gaussian":
+            y = rng.normal(truth, n**-0.5)
+        else:
+            y = rng.poisson(n * truth) if family == "poisson" else rng.binomial(n, truth)
+        fit = fit_grid(areas.assign(y=y, n=n, variance=1 / n), family, method="car")
+        covered.append(truth.between(fit["sv_lower"], fit["sv_upper"]).mean())
+    assert 0.92 < np.mean(covered) < 0.99
+
+
 @pytest.mark.parametrize("method", ["constant", "car", "multiscale"])
 def test_intervals_cover_beyond_the_covariates_range_when_the_slope_varies(method):
     assert (coverage(simulated_fits("gaussian", "I", 1, method, 20)) > 0.9).all()

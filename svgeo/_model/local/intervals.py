@@ -17,7 +17,7 @@ _SLOPE_SHARE = 1.5  # of the variance between areas, for each unit of excess lev
 _MIN_SHAPE = 0.05
 
 
-def with_margin(variance: np.ndarray, doubt: np.ndarray, share_of_map: np.ndarray) -> np.ndarray:
+def with_margin(variance: np.ndarray, doubt: np.ndarray, share_of_map: Any) -> np.ndarray:
     """Widen the intervals of a fit that only just detects differences between areas.
 
     ``doubt`` is the squared coefficient of variation of the risk, and ``share_of_map`` is the share

@@ -102,6 +102,16 @@ class Bym:
         total = (self.scale * np.exp(hyper[0])) ** 2
         return total * expit(hyper[1]) / self._typical_variance, total * expit(-hyper[1])
 
+    def hyper_for(self, spatial: float, noise: float) -> np.ndarray:
+        """The inverse of ``variances``."""
+        field = spatial * self._typical_variance
+        return np.log([np.sqrt(field + noise) / self.scale, field / noise])
+
+    def noise_error(self, noise: float, eta: np.ndarray) -> float:
+        """The standard error that the variance of v would have if the field were known."""
+        precision = self._linearised(eta)[0]
+        return float(np.sqrt(2 / ((precision / (1 + precision * noise)) ** 2).sum()))
+
     def _on_nodes(self, values: np.ndarray) -> np.ndarray:
         out = np.zeros((*values.shape[:-1], self._size))
         out[..., : self.data.m] = values

@@ -75,7 +75,7 @@ def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
     grid = np.array(list(product(range(len(nodes)), repeat=2)))
     own, prior, beta, summary, density = (Mixture() for _ in range(5))
     intervals = GridIntervals(model)
-    with runner.stage("CAR model", 6 + len(grid)):
+    with runner.stage("CAR model", 10 + len(grid)):
         centre, peak, covariance = most_probable(model, runner, small)
         hypers = np.clip(centre + nodes[grid] @ np.linalg.cholesky(covariance).T, *_BOUNDS)
         tasks = [(hyper, peak.eta) for hyper in hypers]
@@ -95,9 +95,10 @@ def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
             # Leaving an area out reweights the grid: the harmonic mean of its densities.
             density.add(weight, np.exp(np.minimum(-part.log_density, 600)))
             runner.advance(1)
+        interval_variance = intervals.variance(own.mean, centre, peak.eta)
     tau = family.tau_for(prior.mean, prior.variance)
     return Fit(
-        posterior=Posterior(family, own.mean, intervals.variance(own.mean)),
+        posterior=Posterior(family, own.mean, interval_variance),
         mse=own.variance,
         prior_mean=prior.mean,
         tau=tau,
