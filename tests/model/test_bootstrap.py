@@ -152,9 +152,9 @@ def test_the_other_methods_intervals_are_not_too_wide_on_sparse_counts(method):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_cars_intervals_cover_on_a_large_sparse_map_with_no_spatial_pattern(family):
+def test_cars_errors_hold_on_a_large_sparse_map_with_no_spatial_pattern(family):
     """The truth is simulated. The model's own prior all but rules out its noise on such a map."""
-    covered = []
+    covered, squared_errors = [], []
     for seed in range(12):
         areas = grid_areas(family, side=30, seed=seed, trend=0)
         rng = np.random.default_rng(100 + seed)  # The areas' own stream would tie y to x.
@@ -165,7 +165,10 @@ def test_cars_intervals_cover_on_a_large_sparse_map_with_no_spatial_pattern(fami
             y = rng.poisson(n * truth) if family == "poisson" else rng.binomial(n, truth)
         fit = fit_grid(areas.assign(y=y, n=n, variance=1 / n), family, method="car")
         covered.append(truth.between(fit["sv_lower"], fit["sv_upper"]).mean())
+        squared_errors.append([fit["sv_mse"].mean(), ((fit["sv_estimate"] - truth) ** 2).mean()])
     assert 0.92 < np.mean(covered) < 0.99
+    reported, true = np.mean(squared_errors, axis=0)
+    assert 0.75 < reported / true < 1.5
 
 
 @pytest.mark.parametrize("method", ["constant", "car", "multiscale"])

@@ -1,4 +1,4 @@
-"""A least variance for the BYM model's intervals on a large map, from its noise variance alone.
+"""The least error that the BYM model may report on a large map, from its noise variance alone.
 
 Many areas can pin the field's variance near zero. The prior, which ties the two variances together,
 then drags the noise variance down with it, and sparse data do not pull it back. So the field's
@@ -6,6 +6,7 @@ variance is held fixed here, and the noise variance is treated as the constant m
 """
 
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,14 +14,23 @@ from svgeo._model.local.intervals import with_margin
 from svgeo._model.methods.car.bym import Bym, Marginals
 from svgeo._model.mixture import Mixture
 
-_SMALL_MAP = 80  # sampled areas; the floor comes in gradually above this
+_SMALL_MAP = 80  # sampled areas; up to this, a floor would only make intervals too wide
 _NEGLIGIBLE = 4.0  # the fall in log density at which a walk ends
 _MAX_STEPS = 24
 
 
-def floor_share(n_sampled: int) -> float:
-    """How much of its shortfall an interval's variance gains. A small map's is wide enough."""
-    return max(1 - _SMALL_MAP / n_sampled, 0.0)
+class Floor(NamedTuple):
+    """A variance below its floor gains ``share`` of the shortfall."""
+
+    share: float
+    of_mse: Any = 0.0
+    of_interval: Any = 0.0
+
+    def raise_mse(self, mse: np.ndarray) -> np.ndarray:
+        return mse + self.share * np.maximum(self.of_mse - mse, 0)
+
+    def raise_interval(self, variance: np.ndarray) -> np.ndarray:
+        return variance + self.share * np.maximum(self.of_interval - variance, 0)
 
 
 def _posteriors(
@@ -50,8 +60,10 @@ def _posteriors(
 
 def noise_floor(
     model: Bym, spatial: float, noise: float, eta: np.ndarray, estimate: np.ndarray
-) -> np.ndarray:
-    """Each estimate's squared error, averaged over the noise variance, with its margin."""
+) -> Floor:
+    """Average each estimate's squared error over the noise variance, starting from ``noise``."""
+    if model.data.m <= _SMALL_MAP:
+        return Floor(share=0.0)
     found = [
         (score, part.variance, (part.mean - estimate) ** 2)
         for score, part in _posteriors(model, spatial, noise, eta)
@@ -61,4 +73,5 @@ def noise_floor(
         risk.add(np.exp(score - best), variance)
         shift.add(np.exp(score - best), squared_shift)
     doubt = risk.variance / np.maximum(risk.mean**2, 1e-300)
-    return with_margin(risk.mean + shift.mean, doubt, share_of_map=1.0)
+    error = risk.mean + shift.mean
+    return Floor(1 - _SMALL_MAP / model.data.m, error, with_margin(error, doubt, share_of_map=1.0))

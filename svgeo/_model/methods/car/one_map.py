@@ -12,6 +12,7 @@ from svgeo._model.local.passes import constant_left_out
 from svgeo._model.matrices import positive_definite
 from svgeo._model.methods.car.bym import Bym, Marginals, Mode
 from svgeo._model.methods.car.grid_intervals import GridIntervals
+from svgeo._model.methods.car.noise_floor import noise_floor
 from svgeo._model.mixture import Mixture
 from svgeo._model.options import Options
 from svgeo._model.posterior import Fit, Posterior
@@ -73,7 +74,7 @@ def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
     nodes, weights = hermegauss(5 if small else 3)
     log_weights = np.log(weights) + 0.5 * nodes**2
     grid = np.array(list(product(range(len(nodes)), repeat=2)))
-    own, prior, beta, summary, density = (Mixture() for _ in range(5))
+    own, prior, beta, summary, density, noise = (Mixture() for _ in range(6))
     intervals = GridIntervals(model)
     with runner.stage("CAR model", 10 + len(grid)):
         centre, peak, covariance = most_probable(model, runner, small)
@@ -85,6 +86,7 @@ def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
                 min(mode.log_marginal - peak.log_marginal, 50) + log_weights[point].sum()
             )
             own.add(weight, part.mean, part.variance)
+            noise.add(weight, model.variances(hyper)[1])
             intervals.add(
                 weight, hyper, part, prior_density=np.exp(-_PRIOR_RATE * np.exp(hyper[0]))
             )
@@ -95,11 +97,11 @@ def fit_map(data: MapData, options: Options, runner: Runner) -> Fit:
             # Leaving an area out reweights the grid: the harmonic mean of its densities.
             density.add(weight, np.exp(np.minimum(-part.log_density, 600)))
             runner.advance(1)
-        interval_variance = intervals.variance(own.mean, centre, peak.eta)
+        floor = noise_floor(model, model.variances(centre)[0], noise.mean, peak.eta, own.mean)
     tau = family.tau_for(prior.mean, prior.variance)
     return Fit(
-        posterior=Posterior(family, own.mean, interval_variance),
-        mse=own.variance,
+        posterior=Posterior(family, own.mean, intervals.variance(own.mean, floor)),
+        mse=floor.raise_mse(own.variance),
         prior_mean=prior.mean,
         tau=tau,
         own_n=data.n,
