@@ -122,7 +122,15 @@ def test_dask_survives_losing_a_worker(client, monkeypatch):
     assert not victims
 
 
-def test_ctrl_c_stops_the_workers():
+@pytest.fixture
+def heeding_ctrl_c():
+    """A shell makes its background jobs ignore the signal, and the fit would then never end."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_stops_the_workers(heeding_ctrl_c):
     """Uninterrupted, this fit would outlast the whole test suite."""
     areas, call = synthetic_map(30_000)
     fit_grid(grid_areas(side=4))  # so that the interrupt does not land in the compiler
