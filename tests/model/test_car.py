@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import shapely
 from libpysal.graph import Graph
+from scipy import stats
 from scipy.special import expit, log_expit
 
 from support import FAMILIES, fit_grid, grid_areas
@@ -21,7 +22,8 @@ def small_map(family):
 def posterior_draws(areas, family, chains=500, sweeps=500):
     touching = shapely.touches(*np.ix_(areas.geometry.values, areas.geometry.values)) * 1.0
     values, vectors = np.linalg.eigh(np.diag(touching.sum(axis=0)) - touching)
-    field = vectors[:, 1:] / np.sqrt(values[1:])
+    # Unlike the eigenvectors, the symmetric root is the same on every machine.
+    field = vectors[:, 1:] / np.sqrt(values[1:]) @ vectors[:, 1:].T
     field /= np.exp(0.5 * np.log((field**2).sum(axis=1)).mean())
     seen, x = areas["y"].notna().to_numpy(), areas["x"].to_numpy()
     y, n = areas["y"].to_numpy()[seen], areas["n"].to_numpy()[seen]
@@ -29,7 +31,7 @@ def posterior_draws(areas, family, chains=500, sweeps=500):
 
     def linear(state):
         sigma, share = unit * np.exp(state[:, [2]]), expit(state[:, [3]])
-        effect = share**0.5 * (state[:, 4:19] @ field.T) + (1 - share) ** 0.5 * state[:, 19:]
+        effect = share**0.5 * (state[:, 4:20] @ field.T) + (1 - share) ** 0.5 * state[:, 20:]
         return state[:, [0]] + state[:, [1]] * x + sigma * effect
 
     def log_posterior(state):
@@ -43,10 +45,10 @@ def posterior_draws(areas, family, chains=500, sweeps=500):
         )
         return data.sum(axis=1) + prior - 0.5 * (state[:, 4:] ** 2).sum(axis=1)
 
-    rng, state, draws = np.random.default_rng(0), np.zeros((chains, 35)), []
+    rng, state, draws = np.random.default_rng(0), np.zeros((chains, 36)), []
     current = log_posterior(state)
     for sweep in range(sweeps):
-        for k, step in enumerate([0.3, 0.5, 0.6, 1.5] + [1.5] * 31):
+        for k, step in enumerate([0.3, 0.5, 0.6, 1.5] + [1.5] * 32):
             trial = state.copy()
             trial[:, k] += step * rng.normal(size=chains)
             proposed = log_posterior(trial)
@@ -57,6 +59,20 @@ def posterior_draws(areas, family, chains=500, sweeps=500):
     draws = np.concatenate(draws)
     inverse_link = {"poisson": np.exp, "binomial": expit, "gaussian": np.positive}[family]
     return inverse_link(draws[:, :16]), draws[:, 16:]
+
+
+def documented_interval(family, means, parameters):
+    """The rule in docs/method.md for data that show a spread, applied to the draws."""
+    mean, deviation = means.mean(axis=0), np.exp(parameters[:, 2])
+    noise, doubt = deviation**2 * expit(-parameters[:, 3]), deviation.var() / deviation.mean() ** 2
+    assert doubt < 0.47
+    variance = np.average((means - mean) ** 2, axis=0, weights=noise) * (1 + 1.4 * doubt**2)
+    if family == "poisson":
+        return stats.gamma(mean**2 / variance, scale=variance / mean)
+    if family == "binomial":
+        size = mean * (1 - mean) / variance - 1
+        return stats.beta(mean * size, (1 - mean) * size)
+    return stats.norm(mean, variance**0.5)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -70,11 +86,11 @@ def test_car_matches_mcmc(family):
     # A non-sampled rate is lognormal with an uncertain variance, so its sampled spread is erratic.
     assert abs(fit["sv_estimate"][5] - means[:, 5].mean()) < 0.1 * fit["sv_rmse"][5]
     inside = (fit["sv_lower"].to_numpy() < means) & (means < fit["sv_upper"].to_numpy())
-    # Intervals have the prior multiplied by the noise variance.
-    tilt = np.exp(2 * parameters[:, 2]) * expit(-parameters[:, 3])
-    squares = np.average((means - fit["sv_estimate"].to_numpy()) ** 2, axis=0, weights=tilt)
-    np.testing.assert_allclose(fit["sv_posterior_sd"][sampled], squares[sampled] ** 0.5, rtol=0.05)
-    assert inside[:, sampled].mean() == pytest.approx(0.95, abs=0.01)
+    law = documented_interval(family, means[:, sampled], parameters)
+    np.testing.assert_allclose(fit["sv_posterior_sd"][sampled], law.std(), rtol=0.05)
+    expected = (np.abs(law.cdf(means[:, sampled]) - 0.5) < 0.475).mean()
+    assert inside[:, sampled].mean() == pytest.approx(expected, abs=0.005)
+    assert inside[:, sampled].mean() > 0.95
     assert inside[:, 5].mean() > 0.93  # a gamma interval is too wide for such a tail
     first = fit.iloc[0]
     for k, term in enumerate(["intercept", "x"]):
